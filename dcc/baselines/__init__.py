@@ -1,0 +1,1 @@
+"""Methods to compare DCC with. They learn under real congestion, without budgets."""

@@ -1,0 +1,1 @@
+"""Checks that tell the author of a learner or a problem what is wrong with it."""

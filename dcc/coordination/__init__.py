@@ -1,0 +1,1 @@
+"""The DCC method: prices, multipliers, budgets and the loops that move them."""

@@ -1,0 +1,131 @@
+"""The boundary between the coordinator and the agents. All that crosses it is counted."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dcc.arrays import Array, State
+from dcc.coordination.group import AgentGroup, Report
+from dcc.errors import TrainingError
+from dcc.learner.base import LocalLearner
+from dcc.learner.local_env import LocalEnv
+from dcc.learner.policy import Joined, Policy, TablePolicy
+from dcc.learner.storage import restore_policy
+
+Call = tuple[str, tuple[Any, ...]]
+
+
+class Fleet:
+    """All groups of agents, in this process. Methods are `AgentGroup`'s, on whole-fleet arrays."""
+
+    def __init__(
+        self, env: LocalEnv, groups: Sequence[tuple[LocalLearner, Array]], seed: int, episodes: int
+    ) -> None:
+        self.env = env
+        self.learners = [learner for learner, _ in groups]
+        self.members = [agents for _, agents in groups]
+        self.sent = 0
+        self.received = 0
+        self.late = np.zeros(env.n_agents, bool)
+        """The agents whose answers in this round are old ones."""
+        self._start(seed, episodes)
+
+    def learn(self, price: Array, steps: int, seed: int, *, probe: bool) -> dict[str, Array]:
+        """Each learner's figures, [N]: NaN for the agents of a learner without that figure."""
+        figures: dict[str, Array] = {}
+        answers = self._call("learn", steps, probe, seed, rows=price)
+        for agents, answer in zip(self.members, answers, strict=True):
+            for name, values in answer.items():
+                require_finite(values, name, [self.env.names[agent] for agent in agents])
+                figures.setdefault(name, np.full(self.env.n_agents, np.nan))[agents] = values
+        return figures
+
+    def hold(self, name: str, *, abstain: bool = False) -> None:
+        self._call("hold", name, abstain)
+
+    def measure(self, name: str, seed: int, *, detailed: bool = False, care: int = 1) -> Report:
+        answers = self._call("measure", name, seed, detailed, care)
+        report = Report(*(self._gather(part) for part in zip(*answers, strict=True)))
+        require_finite(report.cost, "local cost", self.env.names)
+        self.sent += 1 + report.usage[0].size
+        return report
+
+    def mix(self, name: str, parts: Sequence[str], weights: Array) -> None:
+        self._call("mix", tuple(parts), name, rows=weights)
+
+    def rename(self, **names: str) -> None:
+        self._call("rename", names)
+
+    def fork(self) -> None:
+        self._call("fork")
+
+    def rewind(self) -> None:
+        self._call("rewind")
+
+    def samples(self) -> tuple[int, int]:
+        """The most learning steps, and the most evaluation steps, that any agent has taken."""
+        learning, evaluation = zip(*self._call("samples"), strict=True)
+        return max(learning), max(evaluation)
+
+    def end_round(self) -> None:
+        """Called between rounds, when the groups' states are whole."""
+
+    def close(self) -> None:
+        """Let go of whatever runs the groups."""
+
+    def policy(self, name: str) -> Policy:
+        """Collect a held policy. Training never does: it is for results and for watching."""
+        parts = [
+            restore_policy(state, self.blank_policy, group)
+            for group, state in enumerate(self._collect("policy_state", name))
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        if self.env.n_states is None:
+            return Joined(parts, self.members)
+        return TablePolicy(self._gather([part.tabulate(self.env) for part in parts]))
+
+    def blank_policy(self, group: int) -> Policy:
+        return self.learners[group].policy()
+
+    def state_dict(self) -> State:
+        return {"groups": self._collect("state_dict"), "sent": self.sent, "received": self.received}
+
+    def load_state_dict(self, state: State) -> None:
+        self._dispatch([("load_state_dict", (saved,)) for saved in state["groups"]])
+        self.sent, self.received = state["sent"], state["received"]
+
+    def _start(self, seed: int, episodes: int) -> None:
+        self._groups = [
+            AgentGroup(learner, self.env.subgroup(agents), seed, episodes)
+            for learner, agents in zip(self.learners, self.members, strict=True)
+        ]
+
+    def _dispatch(self, calls: Sequence[Call]) -> list[Any]:
+        """Make one call on each group."""
+        pairs = zip(self._groups, calls, strict=True)
+        return [getattr(group, method)(*arguments) for group, (method, arguments) in pairs]
+
+    def _collect(self, method: str, *arguments: Any) -> list[Any]:
+        """A call that changes nothing, and that no group may be late for."""
+        return self._dispatch([(method, arguments)] * len(self.members))
+
+    def _call(self, method: str, *arguments: Any, rows: Array | None = None) -> list[Any]:
+        if rows is None:
+            return self._dispatch([(method, arguments)] * len(self.members))
+        self.received += rows[0].size
+        return self._dispatch([(method, (rows[agents], *arguments)) for agents in self.members])
+
+    def _gather(self, parts: Sequence[Array]) -> Array:
+        whole = np.empty((self.env.n_agents, *parts[0].shape[1:]), parts[0].dtype)
+        for agents, part in zip(self.members, parts, strict=True):
+            whole[agents] = part
+        return whole
+
+
+def require_finite(values: Array, what: str, names: Sequence[str]) -> None:
+    """Stop training, naming the first agent whose `values` [N, ...] are NaN or infinite."""
+    broken = ~np.isfinite(values).reshape(len(values), -1).all(1)
+    if broken.any():
+        raise TrainingError(f"The {what} of agent {names[np.argmax(broken)]!r} is NaN or infinite")

@@ -1,0 +1,111 @@
+"""The coordinator's settings."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from dcc.problem.clock import Criterion
+from dcc.settings import Count, NonNegative, Positive, Whole, configurable
+
+MOST_SLOTS = 1000
+
+
+@configurable
+class Settings:
+    """The keyword arguments of `ConstraintCoordinator`. None means: chosen to suit the run."""
+
+    preset: Literal["paper"] | None = None
+    """Other defaults: "paper" has the paper's hyperparameters and five rounds."""
+
+    steps: Whole | None = None
+    """Each agent's learning steps in all, perturbed solves included. By default the learner's."""
+
+    rounds: Count | None = None
+    """Updates of theta. By default the learner's number, and more with slots."""
+
+    iterations: Annotated[int, Field(ge=2)] = 2
+    """Updates of the multipliers in each solve."""
+
+    seed: Whole = 0
+    """Decides every random number of the run."""
+
+    gradient: Literal["spsa", "multiplier"] = "spsa"
+    """Whether theta's gradient comes from two perturbed solves, or from the multipliers."""
+
+    pricing: Literal["expected", "mean-field"] = "expected"
+    """Whether prices come from the distribution of the others' usage, or from its mean."""
+
+    slots: Annotated[int, Field(ge=1, le=MOST_SLOTS)] = 1
+    """The period of a shared step counter. Each slot has its own budgets and prices."""
+
+    criterion: Criterion = "discounted"
+    """The cost that is minimised: "discounted", or the long-run "average"."""
+
+    theta: Any = 0.0
+    """The first budgets: one number, one for each agent, or a table by agent's name."""
+
+    floor: Any = 0.0
+    """The least budget of each agent, given like `theta`."""
+
+    ceiling: Any = 1.0
+    """The largest budget of each agent, given like `theta`."""
+
+    cap: NonNegative | dict[str, NonNegative] | None = None
+    """The most budgeted load on a resource: one number, or a table by resource's name."""
+
+    multiplier_rule: Any = "plain"
+    """How multipliers move: "plain", "pid", or a `MultiplierRule`."""
+
+    theta_optimizer: Any = "descent"
+    """How budgets move: "descent", or a `ThetaOptimizer`."""
+
+    multiplier_step: Positive | None = None
+    """The first step of the multipliers, in cost per use per unit of violation."""
+
+    theta_step: NonNegative | None = None
+    """The first step of theta, on the gradient of the cost per agent."""
+
+    perturbation: Annotated[float, Field(gt=0, le=0.5)] | None = None
+    """The first width of SPSA's perturbation."""
+
+    warm_start: Literal["marginal", "last"] = "marginal"
+    """A round's first price: what a use costs the fleet, or the price the last round ended on."""
+
+    keep: Literal["best", "last"] = "best"
+    """Which round's policies the run returns. The best is judged from samples alone."""
+
+    episodes: Count = 128
+    """Episodes run to measure a policy, for learners that cannot estimate it themselves."""
+
+    missing: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """The chance that an agent's report of a round is lost, to study unreliable links."""
+
+    workers: Whole = 0
+    """Ray actors that share the agents between them. With 0 they all stay in this process."""
+
+    ray_address: str | None = None
+    """A Ray cluster to join. By default one is started on this machine."""
+
+    patience: Positive | None = None
+    """Seconds to wait for a worker before going on with its last report. By default, for ever."""
+
+
+PAPER: dict[str, Any] = {
+    "rounds": 5,
+    "iterations": 20,
+    "pricing": "mean-field",
+    "multiplier_step": 1.0,
+    "theta_step": 0.25,
+    "perturbation": 0.05,
+    "warm_start": "last",
+    "keep": "last",
+}
+
+PAPER_LEARNER: dict[str, Any] = {
+    "learning_rate": 0.5,
+    "exploration": 0.05,
+    "exploration_decay": 0.95,
+    "episode_steps": 100,
+    "evaluation": "rollouts",
+}
+"""The preset's settings for a `q-learning` learner that is given by name."""

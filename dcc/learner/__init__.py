@@ -1,0 +1,1 @@
+"""What a learner is: its contract, its view of the problem and the policies it returns."""

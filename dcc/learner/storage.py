@@ -1,0 +1,42 @@
+"""Policies as plain data, for checkpoints and run folders."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dcc.arrays import State
+from dcc.learner.policy import Abstaining, Blend, Joined, Policy, TablePolicy
+
+
+def policy_state(policy: Policy) -> State:
+    """`policy` as nested dicts and lists of tensors. Of a learner's own class, only its weights."""
+    if type(policy) is TablePolicy:
+        return {"type": "table", "probabilities": policy.probabilities}
+    if type(policy) is Abstaining:
+        return {"type": "abstaining", "using": policy.using, "policy": policy_state(policy.policy)}
+    if type(policy) is Blend:
+        parts = [policy_state(part) for part in policy.policies]
+        return {"type": "blend", "weights": policy.weights, "policies": parts}
+    if type(policy) is Joined:
+        parts = [policy_state(part) for part in policy.policies]
+        return {"type": "joined", "groups": policy.groups, "policies": parts}
+    return {"type": "learned", "weights": dict(policy.state_dict())}
+
+
+def restore_policy(state: State, blank: Callable[[int], Policy], group: int = 0) -> Policy:
+    """Undo `policy_state`. `blank(group)` gives a policy of that group's learner, to fill in."""
+    match state["type"]:
+        case "table":
+            return TablePolicy(state["probabilities"])
+        case "abstaining":
+            uses = state["using"].transpose(1, 2).float()
+            return Abstaining(restore_policy(state["policy"], blank, group), uses)
+        case "blend":
+            parts = [restore_policy(part, blank, group) for part in state["policies"]]
+            return Blend(parts, state["weights"])
+        case "joined":
+            parts = [restore_policy(part, blank, at) for at, part in enumerate(state["policies"])]
+            return Joined(parts, [np.asarray(agents) for agents in state["groups"]])
+    policy = blank(group)
+    policy.load_state_dict(state["weights"])
+    return policy

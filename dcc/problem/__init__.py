@@ -1,0 +1,1 @@
+"""What a shared-resource problem is: its dynamics, its congestion and its finite model."""

@@ -1,0 +1,142 @@
+"""The base class of every problem.
+
+Shapes throughout the package: N agents, B copies of the system, A actions, K resources,
+F features, S states, L slots and T time steps.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Generator, Tensor
+
+from dcc.arrays import Array
+from dcc.errors import InputError
+from dcc.problem.congestion import Congestion, check_curve
+from dcc.problem.simulator import Simulator, TensorSimulator
+from dcc.settings import settings_of
+
+if TYPE_CHECKING:
+    from dcc.problem.model import FiniteModel
+
+
+class SharedResourceProblem:
+    """Agents with independent dynamics, coupled only by the congestion of shared resources.
+
+    In one step the load on a resource is the summed weight of the agents that use it, and each of
+    them pays its weight times `congestion(load)` on top of its local cost.
+
+    A subclass writes `reset` and `step` on batched tensors, and where needed `observe`, `legal`
+    and `terminated`. One whose state does not fit in a tensor overrides `simulator` instead.
+
+    Args:
+        agents: How many there are, or their names.
+        actions: The names of the actions.
+        uses: Whether an action uses a resource: [A], [A, K] or [N, A, K].
+        congestion: One curve, or a curve for each resource by name.
+        weights: The load that one use makes: a number, [N] or [N, K].
+        discount: Gamma, of the discounted criterion.
+        horizon: The steps after which a training episode is cut off.
+    """
+
+    model: "FiniteModel | None" = None
+    """Transition tables, if there are any. They unlock the compiled path and the exact tools."""
+
+    evaluation_episodes: int = 1000
+    """The episodes of a simulated evaluation. A slow simulator may ask for fewer."""
+
+    def __init__(
+        self,
+        *,
+        agents: int | Sequence[str],
+        actions: Sequence[str],
+        uses: ArrayLike,
+        congestion: Congestion | Mapping[str, Congestion],
+        weights: ArrayLike = 1.0,
+        discount: float = 0.95,
+        horizon: int = 100,
+    ) -> None:
+        if not 0 < discount < 1:
+            raise InputError(f"discount is {discount}, but it should lie between 0 and 1.")
+        if horizon < 1:
+            raise InputError(f"horizon is {horizon}, but it should be at least 1.")
+        curves = congestion if isinstance(congestion, Mapping) else {"resource": congestion}
+        self.names = _agent_names(agents)
+        self.actions = tuple(actions)
+        self.resources = tuple(curves)
+        self.curves = tuple(curves.values())
+        self.discount = discount
+        self.horizon = horizon
+        n, a, k = len(self.names), len(self.actions), len(curves)
+        self.uses = _spread("uses", uses, (n, a, k), "[agents, actions, resources]")
+        self.weights = _spread("weights", weights, (n, k), "[agents, resources]")
+        if not np.isin(self.uses, (0, 1)).all():
+            raise InputError("uses must hold only 0 and 1. Give amounts as weights.")
+        if not (np.isfinite(self.weights) & (self.weights > 0)).all():
+            raise InputError("weights must be numbers above 0.")
+        for index, (resource, curve) in enumerate(curves.items()):
+            check_curve(curve, resource, self.weights[:, index])
+
+    @classmethod
+    def create(cls, *args: Any, **options: Any) -> Self:
+        """Build from a settings file's options. Unless overridden, they go to the constructor."""
+        return cls(*args, **options)
+
+    def options(self) -> dict[str, Any]:
+        """JSON values from which `create` builds this problem again, without any other file."""
+        return settings_of(self)
+
+    @property
+    def n_agents(self) -> int:
+        return len(self.names)
+
+    def reset(self, copies: int, generator: Generator) -> Tensor:
+        """Draw start states [N, B, ...], with B = `copies`."""
+        raise NotImplementedError(f"{type(self).__name__} must define reset(copies, generator).")
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The next state, and the local cost [N, B] of `action` [N, B], congestion aside."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define step(state, action, generator)."
+        )
+
+    def observe(self, state: Tensor) -> Tensor:
+        """What each agent sees, [N, B, F], best scaled to about [-1, 1]."""
+        return state.reshape(*state.shape[:2], -1).float()
+
+    def legal(self, state: Tensor) -> Tensor:
+        """Which actions may be taken, [N, B, A]."""
+        return torch.ones(*state.shape[:2], len(self.actions), dtype=torch.bool)
+
+    def terminated(self, state: Tensor) -> Tensor:
+        """Which agents have reached a true end, [N, B]. From there they cost and use nothing."""
+        return torch.zeros(state.shape[:2], dtype=torch.bool)
+
+    def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
+        """Fresh copies of the agents at the fleet positions `agents`."""
+        return TensorSimulator(self, copies, seed, agents)
+
+
+def _agent_names(agents: int | Sequence[str]) -> tuple[str, ...]:
+    if isinstance(agents, int):
+        agents = [f"agent-{number}" for number in range(1, agents + 1)]
+    if not agents:
+        raise InputError("A problem needs at least one agent.")
+    name, count = Counter(agents).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{count} agents are named {name!r}. Give each a name of its own.")
+    return tuple(agents)
+
+
+def _spread(name: str, values: ArrayLike, shape: tuple[int, ...], axes: str) -> Array:
+    """Broadcast to `shape`. A flat list runs along the axis before the resources."""
+    array = np.asarray(values, dtype=float)
+    try:
+        return np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape).copy()
+    except ValueError:
+        raise InputError(
+            f"{name} has shape {list(array.shape)}, which does not fit {axes} = {list(shape)}."
+        ) from None

@@ -1,0 +1,136 @@
+"""Problems given as tables."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from numba import njit
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from dcc.arrays import Array
+from dcc.errors import InputError
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.congestion import Congestion
+from dcc.problem.model import FiniteModel, LocalModel, Tables, padded
+from dcc.problem.sampling import draw, draw_start
+from dcc.problem.simulator import Simulator
+from dcc.seeding import agent_streams, uniform
+
+
+class FiniteProblem(SharedResourceProblem):
+    """A problem made of one `LocalModel` for each agent; alike agents may repeat the same one.
+
+    `state_fields` names the columns of the models' state labels. The other arguments are those
+    of `SharedResourceProblem`.
+    """
+
+    model: FiniteModel
+
+    def __init__(
+        self,
+        models: Sequence[LocalModel],
+        *,
+        uses: ArrayLike,
+        congestion: Congestion | Mapping[str, Congestion],
+        names: Sequence[str] | None = None,
+        actions: Sequence[str] | None = None,
+        state_fields: Sequence[str] | None = None,
+        weights: ArrayLike = 1.0,
+        discount: float = 0.95,
+        horizon: int = 100,
+    ) -> None:
+        if not models:
+            raise InputError("A problem needs at least one agent.")
+        if names is not None and len(names) != len(models):
+            raise InputError(f"There are {len(names)} names for {len(models)} models.")
+        if actions is None:
+            actions = [f"action-{index}" for index in range(models[0].cost.shape[1])]
+        if any(model.cost.shape[1] != len(actions) for model in models):
+            raise InputError(
+                f"Every model must have the same {len(actions)} actions. "
+                "Mark those that an agent lacks as not legal."
+            )
+        super().__init__(
+            agents=len(models) if names is None else names,
+            actions=actions,
+            uses=uses,
+            congestion=congestion,
+            weights=weights,
+            discount=discount,
+            horizon=horizon,
+        )
+        self.model = FiniteModel(models)
+        self._state_fields = state_fields
+
+    def state_fields(self, agent: int) -> tuple[str, ...]:
+        """The names of the numbers that label this agent's states."""
+        width = self.model.of(agent).states.shape[1]
+        return tuple(self._state_fields or [f"state-{column}" for column in range(width)])[:width]
+
+    @cached_property
+    def features(self) -> Tensor:
+        """What a network sees of each state of each kind of agent, [G, S, F]."""
+        return torch.from_numpy(padded([kind.features for kind in self.model.kinds], np.float32))
+
+    def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
+        return _TableSimulator(self, copies, seed, agents)
+
+
+class _TableSimulator(Simulator):
+    def __init__(self, problem: FiniteProblem, copies: int, seed: int, agents: Array) -> None:
+        self._tables = problem.model.tables
+        self._kind = problem.model.kind[agents]
+        self._features = problem.features.numpy()
+        self._starts = self._tables.start.cumsum(1)
+        self._streams = agent_streams(seed, agents)
+        self._state = np.zeros((len(agents), copies), np.int64)
+        self.reset(torch.ones(self._state.shape, dtype=torch.bool))
+
+    def observe(self) -> dict[str, Tensor]:
+        rows = self._kind[:, None] * self._starts.shape[1] + self._state
+
+        def look_up(table: Array) -> Tensor:
+            return torch.from_numpy(table.reshape(-1, table.shape[2]).take(rows, axis=0))
+
+        return {
+            "observation": look_up(self._features),
+            "action_mask": look_up(self._tables.legal),
+            "state": torch.from_numpy(self._state.copy()),
+        }
+
+    def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        chosen = np.ascontiguousarray(action.numpy(), dtype=np.int64)
+        cost = _move(self._tables, self._kind, self._streams, self._state, chosen)
+        never = torch.zeros(cost.shape, dtype=torch.bool)
+        return torch.from_numpy(cost), never, never
+
+    def reset(self, which: Tensor) -> None:
+        _restart(self._starts, self._kind, self._streams, self._state, which.contiguous().numpy())
+
+
+@njit(cache=True)
+def _move(tables: Tables, kind: Array, streams: Array, state: Array, action: Array) -> Array:
+    cost = np.empty(state.shape, np.float32)
+    actions = tables.cost.shape[2]
+    for agent, g in enumerate(kind):
+        first, probability = tables.first[g], tables.probability[g]
+        for copy in range(state.shape[1]):
+            s, a = state[agent, copy], action[agent, copy]
+            if not (0 <= a < actions and tables.legal[g, s, a]):
+                raise ValueError("An agent took an action that its action mask forbids.")
+            streams[agent], chance = uniform(streams[agent])
+            row = s * actions + a
+            edge = draw(probability, int(first[row]), int(first[row + 1]), chance)
+            cost[agent, copy] = tables.cost[g, s, a]
+            state[agent, copy] = tables.successor[g, edge]
+    return cost
+
+
+@njit(cache=True)
+def _restart(starts: Array, kind: Array, streams: Array, state: Array, which: Array) -> None:
+    for agent, g in enumerate(kind):
+        for copy in np.flatnonzero(which[agent]):
+            streams[agent], chance = uniform(streams[agent])
+            state[agent, copy] = draw_start(starts[g], chance)

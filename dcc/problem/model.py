@@ -1,0 +1,170 @@
+"""Finite models: one agent's tables, and a fleet's tables packed for compiled loops."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from dcc.arrays import Array
+from dcc.errors import InputError
+
+
+class LocalModel:
+    """One agent's Markov decision process. Alike agents share one object, and so its tables.
+
+    Args:
+        transitions: Probabilities as a dense [S, A, S] array, a sparse [S * A, S] matrix, or a
+            list of one [S, S] matrix for each action. Rows of illegal actions are ignored.
+        cost: The local cost, [S, A] or [S].
+        start: The distribution of the first state, [S]. Uniform by default.
+        legal: Which actions may be taken, [S, A]. All by default.
+        states: Whole numbers that label each state in an exported policy, [S, D].
+        features: What a network sees of each state, [S, F]. By default the labels scaled to
+            [-1, 1], or without labels one indicator for each state.
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        cost: ArrayLike,
+        *,
+        start: ArrayLike | None = None,
+        legal: ArrayLike | None = None,
+        states: ArrayLike | None = None,
+        features: ArrayLike | None = None,
+    ) -> None:
+        matrix = _stacked(transitions)
+        s, a = matrix.shape[1], matrix.shape[0] // matrix.shape[1]
+        cost = np.asarray(cost, dtype=float)
+        self.cost = _shaped("cost", np.tile(cost[:, None], a) if cost.ndim == 1 else cost, (s, a))
+        self.legal = _shaped("legal", np.ones((s, a)) if legal is None else legal, (s, a)) != 0
+        self.start = _shaped("start", np.full(s, 1 / s) if start is None else start, (s,))
+        self.states = _rows("states", np.arange(s) if states is None else states, s)
+        self._features = None if features is None else _rows("features", features, s)
+        self._labelled = states is not None
+        self.cost[~self.legal] = 0.0
+        matrix.data[np.repeat(~self.legal.ravel(), np.diff(matrix.indptr))] = 0.0
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        self.transitions = matrix
+        self._check()
+
+    @property
+    def features(self) -> Array:
+        if self._features is not None:
+            return self._features
+        if not self._labelled:
+            return np.eye(len(self.start))
+        low, high = self.states.min(0), self.states.max(0)
+        return np.asarray((2.0 * self.states - low - high) / np.maximum(high - low, 1))
+
+    def _check(self) -> None:
+        if not self.legal.any(1).all():
+            raise InputError(f"State {np.argmin(self.legal.any(1))} has no legal action.")
+        if not np.isfinite(self.cost).all():
+            state, action = np.argwhere(~np.isfinite(self.cost))[0]
+            raise InputError(
+                f"The cost of action {action} in state {state} is not a finite number."
+            )
+        if (self.transitions.data < 0).any():
+            raise InputError("transitions holds a negative probability.")
+        sums = self.transitions.sum(axis=1).reshape(self.legal.shape)
+        wrong = self.legal & ~(np.abs(sums - 1) < 1e-6)
+        if wrong.any():
+            state, action = np.argwhere(wrong)[0]
+            raise InputError(
+                f"The probabilities of action {action} in state {state} sum to "
+                f"{sums[state, action]:g}, not 1. Correct them, or mark the action as not legal."
+            )
+        if (self.start < 0).any() or not abs(self.start.sum() - 1) < 1e-6:
+            raise InputError(
+                f"start must hold probabilities that sum to 1, but its sum is {self.start.sum():g}."
+            )
+
+
+class Tables(NamedTuple):
+    """The models of G kinds of agent, padded to S states and E transitions.
+
+    The transitions of action a in state s are `first[g, s * A + a]` up to the next entry.
+    """
+
+    size: Array  # [G] states before padding
+    start: Array  # [G, S]
+    cost: Array  # [G, S, A]
+    legal: Array  # [G, S, A]
+    first: Array  # [G, S * A + 1]
+    successor: Array  # [G, E]
+    probability: Array  # [G, E]
+
+
+class FiniteModel:
+    """The models of a whole fleet: `kinds`, each agent's `kind` [N], and their `tables`."""
+
+    def __init__(self, models: Sequence[LocalModel]) -> None:
+        number = {model: index for index, model in enumerate(dict.fromkeys(models))}
+        self.kinds = tuple(number)
+        self.kind = np.array([number[model] for model in models])
+        matrices = [model.transitions for model in self.kinds]
+        self.tables = Tables(
+            size=np.array([len(model.start) for model in self.kinds]),
+            start=padded([model.start for model in self.kinds], float),
+            cost=padded([model.cost for model in self.kinds], float),
+            legal=padded([model.legal for model in self.kinds], bool),
+            first=padded([matrix.indptr for matrix in matrices], np.uint32),
+            successor=padded([matrix.indices for matrix in matrices], np.uint32),
+            probability=padded([matrix.data for matrix in matrices], float),
+        )
+        for kind, matrix in enumerate(matrices):
+            self.tables.first[kind, len(matrix.indptr) :] = matrix.nnz
+            self.tables.legal[kind, matrix.shape[1] :, 0] = True  # no row of a mask is empty
+
+    def of(self, agent: int) -> LocalModel:
+        """The model of the agent at this position in the fleet."""
+        return self.kinds[int(self.kind[agent])]
+
+
+def padded(arrays: Sequence[Array], dtype: Any) -> Array:
+    """Stack arrays of different sizes, filling with zeros."""
+    stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), dtype)
+    for row, array in zip(stack, arrays, strict=True):
+        row[tuple(map(slice, array.shape))] = array
+    return stack
+
+
+def _stacked(transitions: Any) -> Any:
+    """Any accepted form of transition table, as a CSR matrix with row s * A + a."""
+    if isinstance(transitions, list | tuple) and all(hasattr(t, "shape") for t in transitions):
+        shapes = {tuple(table.shape) for table in transitions}
+        if len(shapes) != 1 or len(shape := shapes.pop()) != 2 or shape[0] != shape[1]:
+            raise InputError("A list of transitions must hold one [S, S] matrix for each action.")
+        by_action = sparse.vstack([sparse.csr_array(table) for table in transitions], format="csr")
+        order = np.arange(by_action.shape[0]).reshape(len(transitions), -1).T.ravel()
+        return sparse.csr_array(by_action[order], dtype=float)
+    if not sparse.issparse(transitions):
+        dense = np.asarray(transitions, dtype=float)
+        if dense.ndim != 3 or dense.shape[0] != dense.shape[2]:
+            raise InputError(
+                f"transitions has shape {list(dense.shape)}, not [states, actions, states]."
+            )
+        transitions = dense.reshape(-1, dense.shape[2])
+    if 0 in transitions.shape or transitions.shape[0] % transitions.shape[1]:
+        raise InputError(
+            f"transitions has shape {list(transitions.shape)}, not [states * actions, states]."
+        )
+    return sparse.csr_array(transitions, dtype=float, copy=True)
+
+
+def _shaped(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    array = np.array(values, dtype=float)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {list(array.shape)}, but should have {list(shape)}.")
+    return array
+
+
+def _rows(name: str, values: ArrayLike, count: int) -> Array:
+    array = np.asarray(values)
+    if array.shape[:1] != (count,):
+        raise InputError(f"{name} must have one row for each of the {count} states.")
+    return array.reshape(count, -1)

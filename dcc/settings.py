@@ -1,0 +1,85 @@
+"""Settings are a class's constructor arguments: typed, checked, and readable back as JSON."""
+
+import functools
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any, TypeVar, dataclass_transform
+
+import pydantic
+
+from dcc.errors import InputError, suggest
+
+T = TypeVar("T")
+
+Count = Annotated[int, pydantic.Field(ge=1)]
+Whole = Annotated[int, pydantic.Field(ge=0)]
+Positive = Annotated[float, pydantic.Field(gt=0)]
+NonNegative = Annotated[float, pydantic.Field(ge=0)]
+Share = Annotated[float, pydantic.Field(ge=0, le=1)]
+
+CHECKS = pydantic.ConfigDict(extra="forbid", arbitrary_types_allowed=True, allow_inf_nan=False)
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+def configurable(cls: type[T]) -> type[T]:
+    """Make `cls` a keyword-only dataclass that raises `InputError` for a wrong argument."""
+    checked: Any = pydantic.dataclasses.dataclass(cls, config=CHECKS, kw_only=True, eq=False)
+    initialise = checked.__init__
+
+    @functools.wraps(initialise)
+    def explained(self: T, *args: Any, **kwargs: Any) -> None:
+        try:
+            initialise(self, *args, **kwargs)
+        except pydantic.ValidationError as error:
+            raise explain(error, cls.__name__, checked.__dataclass_fields__) from None
+
+    checked.__init__ = explained
+    return cls
+
+
+def explain(error: pydantic.ValidationError, owner: str, known: Iterable[str]) -> InputError:
+    """The first of pydantic's complaints about the settings of `owner`, in one sentence."""
+    first = error.errors()[0]
+    if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
+        return cause
+    name = str(first["loc"][0]) if first["loc"] else ""
+    if first["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
+        return InputError(f"{owner} has no setting {name!r}. {suggest(name, known)}")
+    if first["type"] == "unexpected_positional_argument":
+        return InputError(f"{owner} takes its settings by name: {', '.join(known)}.")
+    if first["type"].startswith("missing"):
+        return InputError(f"{owner} needs the setting {name!r}.")
+    rule = first["msg"].replace("Input should", "it should")
+    return InputError(f"{owner}: {name} is {first['input']!r:.60}, but {rule}.")
+
+
+def settings_of(component: object) -> dict[str, Any]:
+    """The constructor arguments that `component` keeps under their own names, as JSON values."""
+    names = inspect.signature(type(component)).parameters
+    return {name: as_json(getattr(component, name)) for name in names if hasattr(component, name)}
+
+
+def as_json(value: Any) -> Any:
+    """`value` in JSON's types. Code is named as `module:Name`, and never stored."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [as_json(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "__qualname__"):
+        return import_path(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    try:
+        return {"name": import_path(type(value)), **settings_of(value)}
+    except ValueError:  # a built-in type without a signature
+        return str(value)
+
+
+def import_path(code: Callable[..., Any]) -> str:
+    """`module:Name` of a class or function."""
+    return f"{code.__module__}:{code.__qualname__}"

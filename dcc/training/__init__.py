@@ -1,0 +1,1 @@
+"""What every training method shares: the round loop, its events and its result."""

@@ -1,0 +1,100 @@
+"""The round loop that DCC and the baselines share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from dcc.arrays import State
+from dcc.errors import TrainingError
+from dcc.exact.bound import lower_bound
+from dcc.learner.policy import Policy
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.clock import Clock
+from dcc.training.events import Callback, RoundEvent, StartEvent
+from dcc.training.result import Result
+
+
+class Trainer(ABC):
+    """Trains a fleet in rounds. After any round it can be saved, and go on later."""
+
+    def __init__(
+        self,
+        problem: SharedResourceProblem,
+        *,
+        clock: Clock,
+        steps: int,
+        rounds: int,
+        seed: int,
+        callbacks: Sequence[Callback],
+    ) -> None:
+        self.problem = problem
+        self.clock = clock
+        self.steps = steps
+        self.rounds = rounds
+        self.seed = seed
+        self.callbacks = list(callbacks)
+        self.round = 0  # finished so far
+        self.learning_steps = 0
+        self.evaluation_steps = 0
+
+    def fit(self) -> Result:
+        """Run the rounds that are left, and return the policies with their true cost."""
+        try:
+            start = StartEvent(trainer=self, settings=self.describe(), lower_bound=self.lower_bound)
+            for callback in self.callbacks:
+                callback.on_start(start)
+            while self.round < self.rounds:
+                try:
+                    event = self._train_round()
+                except TrainingError as error:
+                    raise TrainingError(f"Round {self.round + 1}: {error}.") from None
+                self.round += 1
+                wishes = [callback.on_round(event) for callback in self.callbacks]
+                if any(wishes):
+                    break
+            result = self._result()
+            for callback in self.callbacks:
+                callback.on_end(result)
+        except BaseException as error:
+            for callback in self.callbacks:
+                callback.on_error(error)
+            raise
+        return result
+
+    @cached_property
+    def lower_bound(self) -> float | None:
+        """What no policy can beat, if the problem is finite. Training never reads it."""
+        if self.problem.model is None:
+            return None
+        return lower_bound(self.problem, criterion=self.clock.criterion)
+
+    def state_dict(self) -> State:
+        """All that the next round depends on. It may share memory with the trainer."""
+        return {
+            "round": self.round,
+            "learning_steps": self.learning_steps,
+            "evaluation_steps": self.evaluation_steps,
+        }
+
+    def load_state_dict(self, state: State) -> None:
+        """Go on from `state`, saved by a trainer with the same problem and settings."""
+        self.round = state["round"]
+        self.learning_steps = state["learning_steps"]
+        self.evaluation_steps = state["evaluation_steps"]
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """The method's name, under "method", and its resolved settings, as JSON values."""
+
+    @abstractmethod
+    def blank_policy(self, group: int) -> Policy:
+        """A policy of the class that this group of agents learns, for stored weights to fill."""
+
+    @abstractmethod
+    def _train_round(self) -> RoundEvent:
+        """Run round number `self.round + 1`."""
+
+    @abstractmethod
+    def _result(self) -> Result:
+        """The policies that the run returns if it ends now. Changes no state."""

@@ -1,0 +1,109 @@
+"""An energy-harvesting device that keeps its data fresh, and its Markov decision process."""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from dcc.arrays import Array
+from dcc.envs.energy import Energy, MarkovChain
+from dcc.errors import InputError
+from dcc.problem.model import LocalModel
+
+ACTIONS = ("wait", "local", "offload")
+WAIT, LOCAL, OFFLOAD = range(3)
+
+
+@dataclass(frozen=True)
+class Device:
+    """Gains `harvest` units of energy in each step, and spends `cost` on a task that it runs itself.
+
+    Its state is the age of its last result, 1 to `max_age`, and its energy, up to `battery`.
+    Energy below 0 is a task that waits for more. The last level of each Markov chain follows.
+    """
+
+    name: str = field(compare=False)
+    harvest: Energy
+    cost: Energy
+    battery: int = 15
+    max_age: int = 15
+
+    def __post_init__(self) -> None:
+        for setting, least in (("battery", 0), ("max_age", 1)):
+            if not isinstance(value := getattr(self, setting), int) or value < least:
+                raise InputError(
+                    f"Device {self.name!r}: {setting} is {value!r}, "
+                    f"but it should be a whole number, {least} or more."
+                )
+
+    @property
+    def deepest_debt(self) -> int:
+        """The least energy that the device can have."""
+        return min(0, min(self.harvest.levels) - max(self.cost.levels))
+
+    @property
+    def state_fields(self) -> tuple[str, ...]:
+        chains = [
+            name for name in ("harvest", "cost") if isinstance(getattr(self, name), MarkovChain)
+        ]
+        return ("age", "battery", *chains)
+
+    def move(
+        self,
+        age: Array,
+        energy: Array,
+        action: Array | int,
+        harvest: Array | int,
+        cost: Array | int,
+    ) -> tuple[Array, Array]:
+        """The next age and energy."""
+        after = np.minimum(energy + harvest - cost * (action == LOCAL), self.battery)
+        working = (action == LOCAL) | (energy < 0)
+        done = (action == OFFLOAD) | (working & (after >= 0))
+        return np.where(done, 1, np.minimum(age + 1, self.max_age)), after
+
+    def model(self) -> LocalModel:
+        """The tables, with states in the order of their labels."""
+        (harvests, harvest_start), (costs, cost_start) = _draws(self.harvest), _draws(self.cost)
+        shape = (self.max_age, self.battery - self.deepest_debt + 1, len(harvests), len(costs))
+        age, energy, last_harvest, last_cost = np.indices(shape).reshape(4, -1)
+        age, energy, size = age + 1, energy + self.deepest_debt, len(age)
+        legal = np.column_stack([np.ones(size, bool), energy >= 0, energy >= 0])
+        rows, columns, chances = [], [], []
+        for action, (h, harvest), (c, cost) in itertools.product(
+            range(len(ACTIONS)), enumerate(self.harvest.levels), enumerate(self.cost.levels)
+        ):
+            s = np.flatnonzero(legal[:, action])
+            next_age, next_energy = self.move(age[s], energy[s], action, harvest, cost)
+            # A uniform draw has one row and leaves nothing in the state: its index wraps to 0.
+            after = (next_age - 1, next_energy - self.deepest_debt, h % shape[2], c % shape[3])
+            rows.append(s * len(ACTIONS) + action)
+            columns.append(np.ravel_multi_index(after, shape))
+            chances.append(harvests[last_harvest[s], h] * costs[last_cost[s], c])
+        entries = np.concatenate(chances), (np.concatenate(rows), np.concatenate(columns))
+        start = (energy >= 0) * harvest_start[last_harvest] * cost_start[last_cost]
+        labels = [age, energy] + [
+            np.asarray(source.levels)[last]
+            for source, last in ((self.harvest, last_harvest), (self.cost, last_cost))
+            if isinstance(source, MarkovChain)
+        ]
+        return LocalModel(
+            sparse.coo_array(entries, shape=(size * len(ACTIONS), size)),
+            cost=local_cost(age, energy),
+            start=start / start.sum(),
+            legal=legal,
+            states=np.column_stack(labels),
+        )
+
+
+def local_cost(age: Array, energy: Array) -> Array:
+    """The cost of a step, congestion aside, from the state before the move."""
+    return np.asarray(age + np.maximum(-energy, 0))
+
+
+def _draws(source: Energy) -> tuple[Array, Array]:
+    """The chance of each level given what the state remembers, and where that memory starts."""
+    if isinstance(source, MarkovChain):
+        return np.array(source.transitions), np.array(source.start)
+    return np.full((1, len(source.levels)), 1 / len(source.levels)), np.ones(1)

@@ -1,0 +1,122 @@
+"""Certainty-equivalent planning on counted transitions."""
+
+from typing import ClassVar
+
+import numpy as np
+import torch
+from numba import njit, prange
+from torch import Tensor
+
+from dcc.arrays import Array, State
+from dcc.learner.local_env import LocalEnv
+from dcc.learners.exact import ExactLearner
+from dcc.learners.tally import Tally, episode_length
+from dcc.problem.model import Tables
+from dcc.problem.sampling import draw, draw_start
+from dcc.seeding import agent_streams, uniform
+from dcc.settings import Count, NonNegative, configurable
+
+
+@configurable
+class ModelBasedLearner(ExactLearner):
+    """Counts the transitions that it samples, and plans on the counts.
+
+    The counts hold for every price and slot, so a new price needs no new samples.
+    """
+
+    optimism: NonNegative = 1.0
+    """How much better than its estimate a rarely tried action is taken to be, while exploring."""
+
+    episode_steps: Count | None = None
+    """Steps before a restart. By default 1 / (1 - discount), or the horizon for the average."""
+
+    default_steps: ClassVar[int] = 160_000
+
+    def setup(self, env: LocalEnv, seed: int) -> None:
+        super().setup(env, seed)
+        self._adopt(Tally.empty(env))
+
+    def learn(self, price: Tensor, steps: int, seed: int) -> dict[str, Tensor]:  # type: ignore[override]
+        env = self._env
+        if steps:
+            streams, length = (
+                agent_streams(seed, env.agents),
+                episode_length(env, self.episode_steps),
+            )
+            kind, tally, values = self._chains.kind, self._tally, self._values
+            _explore(env.model.tables, kind, streams, values, tally, steps, length, self.optimism)
+            self._prices[:] = np.nan  # every plan is out of date
+        super().learn(price, steps, seed)
+        return {"pairs_tried": torch.from_numpy(np.count_nonzero(self._tally.visits, axis=(1, 2)))}
+
+    def state_dict(self) -> State:
+        return super().state_dict() | {"tally": self._tally._asdict()}
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._adopt(Tally(**state["tally"]))
+
+    def _adopt(self, tally: Tally) -> None:
+        self._tally = tally
+        self._chains = tally.chains(self._env)
+
+
+@njit(cache=True, parallel=True)
+def _explore(
+    tables: Tables,
+    kind: Array,
+    streams: Array,
+    values: Array,
+    tally: Tally,
+    steps: int,
+    length: int,
+    optimism: float,
+) -> None:
+    for i in prange(len(kind)):
+        _explore_one(tables, kind[i], streams[i], values[i], tally, i, steps, length, optimism)
+
+
+@njit(cache=True)
+def _explore_one(
+    tables: Tables,
+    kind: int,
+    stream: np.uint64,
+    values: Array,
+    tally: Tally,
+    agent: int,
+    steps: int,
+    length: int,
+    optimism: float,
+) -> None:
+    """Take untried actions first, and then the one whose value could well be the least."""
+    first, successor, probability = (
+        tables.first[kind],
+        tables.successor[kind],
+        tables.probability[kind],
+    )
+    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start[kind].cumsum()
+    visits, transitions, paid = tally.visits[agent], tally.transitions[agent], tally.cost[agent]
+    slots, actions = len(values), values.shape[2]
+    doubt = optimism * (paid.max() - paid.min())
+    s = slot = left = 0
+    for _ in range(steps):
+        if left == 0:
+            stream, chance = uniform(stream)
+            s, slot, left = draw_start(starts, chance), 0, length
+            tally.starts[agent, s] += 1
+        action, least = 0, np.inf
+        for a in range(actions):
+            if legal[s, a]:
+                # Until an action has been planned for, only the number of tries tells.
+                tries, value = visits[s, a], values[slot, s, a]
+                hope = value - doubt / np.sqrt(tries) if tries and value < 1e29 else tries - 1e15
+                if hope < least:
+                    action, least = a, hope
+        stream, chance = uniform(stream)
+        row = s * actions + action
+        edge = draw(probability, int(first[row]), int(first[row + 1]), chance)
+        visits[s, action] += 1
+        transitions[edge] += 1
+        paid[s, action] = cost[s, action]
+        s, left = int(successor[edge]), left - 1
+        slot = slot + 1 if slot + 1 < slots else 0
