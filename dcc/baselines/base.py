@@ -1,0 +1,190 @@
+"""What the baselines share: their common settings, and a round of learning and measuring."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from dcc import plugins
+from dcc.arrays import Array, State
+from dcc.coordination.fleet import require_finite
+from dcc.coordination.settings import MOST_SLOTS
+from dcc.errors import InputError
+from dcc.exact.load import congestion_costs
+from dcc.joint.evaluation import evaluate
+from dcc.learner.local_env import LocalEnv
+from dcc.learner.measurement import run_policy, run_table
+from dcc.learner.policy import Policy, TablePolicy
+from dcc.learner.storage import policy_state, restore_policy
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.clock import Criterion
+from dcc.seeding import derive_seed
+from dcc.settings import Count, Whole, configurable, settings_of
+from dcc.training.events import Callback, LearnEvent, RoundEvent
+from dcc.training.result import Result
+from dcc.training.trainer import Trainer
+
+
+@configurable
+class BaselineSettings:
+    """The keyword arguments that every baseline takes. A baseline subclasses them for its own."""
+
+    preset: Literal["paper"] | None = None
+    """Other defaults: "paper" has the paper's hyperparameters."""
+
+    steps: Whole = 1_600_000
+    """Each agent's learning steps in all."""
+
+    rounds: Count = 16
+    """Stretches of learning. After each, the policies are measured, logged and saved."""
+
+    seed: Whole = 0
+    """Decides every random number of the run."""
+
+    slots: Annotated[int, Field(ge=1, le=MOST_SLOTS)] = 1
+    """The period of a shared step counter that the agents observe."""
+
+    criterion: Criterion = "discounted"
+    """The cost that is minimised: "discounted", or the long-run "average"."""
+
+    keep: Literal["best", "last"] = "best"
+    """Which round's policies the run returns. The best is judged from samples alone."""
+
+    episodes: Count = 128
+    """Episodes run after each round to measure the policies."""
+
+
+class Baseline(Trainer):
+    """A method without budgets. A subclass writes `_learn` and `_policy`, and extends the state."""
+
+    Settings: ClassVar[type[BaselineSettings]] = BaselineSettings
+
+    paper: ClassVar[Mapping[str, Any]] = {}
+    """What `preset="paper"` changes in the defaults, beside keeping the last round."""
+
+    supports_average: ClassVar[bool] = False
+    """Whether it can minimise the long-run average cost as well as the discounted one."""
+
+    def __init__(
+        self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
+    ) -> None:
+        if settings.get("preset") == "paper":
+            settings = {"keep": "last", **self.paper, **settings}
+        self.settings = s = self.Settings(**settings)
+        if s.criterion == "average" and not self.supports_average:
+            raise InputError(
+                f"The method {self.method} does not learn for the average criterion on "
+                f"{type(problem).__name__}. Use the discounted criterion."
+            )
+        self.env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
+        super().__init__(
+            problem,
+            clock=self.env.clock,
+            steps=s.steps,
+            rounds=s.rounds,
+            seed=s.seed,
+            callbacks=callbacks,
+        )
+        self._best: State = {}
+
+    @property
+    def method(self) -> str:
+        """The name under `--method`."""
+        return plugins.name_of("method", type(self))
+
+    @abstractmethod
+    def _learn(self, steps: int, seed: int) -> Mapping[str, Any]:
+        """Learn from at most `steps` steps of the joint system, with all chance from `seed`.
+
+        Returns figures to log, such as losses: each [N], or one number for all agents.
+        """
+
+    @abstractmethod
+    def _policy(self) -> Policy:
+        """The present policies, without exploration. Later learning must not change them."""
+
+    def _train_round(self) -> RoundEvent:
+        steps = self.steps // self.rounds
+        figures = self._learn(steps, derive_seed(self.seed, "learn", self.round))
+        self.learning_steps += steps
+        self._announce(figures)
+        policy = self._deliverable()
+        # Every round meets the same luck, so that their estimates can be compared.
+        estimate, usage = self._measure(policy, derive_seed(self.seed, "measure"))
+        if self.settings.keep == "last" or not self._best or estimate < self._best["estimate"]:
+            self._best = {
+                "estimate": estimate,
+                "round": self.round + 1,
+                "policy": policy_state(policy),
+            }
+
+        def exact_cost() -> float:
+            return evaluate(self.problem, policy, criterion=self.clock.criterion).cost
+
+        return RoundEvent(
+            round=self.round + 1,
+            learning_steps=self.learning_steps,
+            evaluation_steps=self.evaluation_steps,
+            usage=usage,
+            estimated_cost=estimate,
+            lower_bound=self.lower_bound,
+            exact_cost=exact_cost if isinstance(policy, TablePolicy) else None,
+        )
+
+    def _announce(self, figures: Mapping[str, Any]) -> None:
+        metrics = {
+            name: np.broadcast_to(np.asarray(values), self.problem.n_agents)
+            for name, values in figures.items()
+        }
+        for name, values in metrics.items():
+            require_finite(values, name, self.problem.names)
+        event = LearnEvent(
+            round=self.round + 1, learning_steps=self.learning_steps, metrics=metrics
+        )
+        for callback in self.callbacks:
+            callback.on_learn(event)
+
+    def _deliverable(self) -> Policy:
+        """The present policies in the form that a run returns: a table, on a finite problem."""
+        policy = self._policy()
+        return policy if self.problem.model is None else TablePolicy(policy.tabulate(self.env))
+
+    def _measure(self, policy: Policy, seed: int) -> tuple[float, Array]:
+        """The fleet's cost and the usage [N, L, K], estimated from samples as DCC does it."""
+        problem, clock, episodes = self.problem, self.clock, self.settings.episodes
+        if problem.model is None:
+            measured = run_policy(self.env, policy, episodes, seed)
+        else:
+            measured = run_table(self.env, policy.tabulate(self.env), episodes, seed)
+        self.evaluation_steps += episodes * (clock.skipped + clock.steps)
+        require_finite(measured.cost, "local cost", problem.names)
+        paid = congestion_costs(measured.profile, clock.weights, problem.weights, problem.curves)
+        return float((measured.cost + paid).mean()), clock.by_slot(measured.profile)
+
+    def _result(self) -> Result:
+        return Result.of(
+            self.problem,
+            restore_policy(self._best["policy"], self.blank_policy),
+            self.clock,
+            lower_bound=self.lower_bound,
+            rounds=self.round,
+            best_round=self._best["round"],
+            learning_steps=self.learning_steps,
+            evaluation_steps=self.evaluation_steps,
+        )
+
+    def blank_policy(self, group: int) -> Policy:
+        return self._policy()
+
+    def describe(self) -> dict[str, Any]:
+        settings = settings_of(self.settings)
+        return {"method": self.method, **settings, "steps": self.steps, "rounds": self.rounds}
+
+    def state_dict(self) -> State:
+        return super().state_dict() | {"best": self._best}
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._best = state["best"]

@@ -1,0 +1,215 @@
+"""Independent Q-learning: every agent learns for itself, under the real congestion."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from dcc import plugins
+from dcc.arrays import Array, State
+from dcc.baselines.base import Baseline, BaselineSettings
+from dcc.exact.load import Lattice
+from dcc.learner.policy import GreedyPolicy, Policy
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.congestion import total_cost
+from dcc.problem.model import Tables
+from dcc.problem.sampling import draw, draw_start
+from dcc.seeding import agent_streams, uniform
+from dcc.settings import Count, Positive, Share, configurable
+from dcc.training.events import Callback
+
+_DECAY_STEPS = 100_000
+
+
+@configurable
+class IQLSettings(BaselineSettings):
+    """The keyword arguments of `IQL` on a finite problem."""
+
+    learning_rate: Positive | None = None
+    """A constant rate. By default 1 / (1 + `rate_decay` * visits), down to `least_rate`."""
+
+    rate_decay: Positive = 0.05
+    """How fast the default rate falls with the visits of a state and action."""
+
+    least_rate: Share = 0.002
+    """The floor of the default rate, which lets values follow the other agents."""
+
+    exploration: Share = 0.05
+    """The chance of a random legal action."""
+
+    exploration_decay: Share = 1.0
+    """The factor on `exploration` for every 100,000 steps."""
+
+    episode_steps: Count | None = None
+    """Steps before the fleet restarts. By default the problem's horizon."""
+
+
+class IQL(Baseline):
+    """Q_i(s, a) += rate * (local cost + congestion paid + gamma * min_a' Q_i(s', a') - Q_i(s, a)).
+
+    On a problem without a finite model, the constructor returns independent DQN instead.
+    """
+
+    Settings = IQLSettings
+    settings: IQLSettings
+    paper: ClassVar[Mapping[str, Any]] = {
+        "learning_rate": 0.05,
+        "exploration": 0.05,
+        "exploration_decay": 0.95,
+        "episode_steps": 100,
+    }
+    supports_average = True
+    common: ClassVar[bool] = False
+    """Whether every agent learns from the fleet's mean cost rather than its own."""
+
+    def __new__(cls, problem: SharedResourceProblem, **arguments: Any) -> Any:
+        if problem.model is not None:
+            return super().__new__(cls)
+        deep = plugins.import_object("dcc.baselines.independent_dqn:IndependentDQN")
+        return deep(problem, common=cls.common, **arguments)
+
+    def __init__(
+        self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
+    ) -> None:
+        super().__init__(problem, callbacks=callbacks, **settings)
+        env = self.env
+        shape = env.n_agents, env.slots, env.n_states or 0, env.n_actions
+        self._q = np.zeros(shape)
+        self._visits = np.zeros(shape, np.int64)
+        self._gain = np.zeros(env.n_agents)
+
+    def _learn(self, steps: int, seed: int) -> Mapping[str, Any]:
+        s, model = self.settings, self.env.model
+        decay = s.exploration_decay ** (self.learning_steps / _DECAY_STEPS)
+        schedule = _Schedule(
+            steps=steps,
+            length=s.episode_steps or self.problem.horizon,
+            gamma=self.clock.gamma,
+            exploration=s.exploration * decay,
+            rate_decay=s.rate_decay,
+            least_rate=s.learning_rate or s.least_rate,
+            most_rate=s.learning_rate or 1.0,
+            gain_rate=1 - self.problem.discount if self.clock.criterion == "average" else 0.0,
+            common=self.common,
+        )
+        streams, loads = agent_streams(seed, self.env.agents), _Loads.of(self.problem)
+        learned = self._q, self._visits, self._gain
+        return {"td_error": _learn(model.tables, model.kind, loads, streams, *learned, schedule)}
+
+    def _policy(self) -> Policy:
+        # An untried action is still at its hopeful start.
+        return GreedyPolicy(np.where(self._visits > 0, self._q, 1e30))
+
+    def state_dict(self) -> State:
+        return super().state_dict() | {"q": self._q, "visits": self._visits, "gain": self._gain}
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._q, self._visits, self._gain = (state[key].copy() for key in ("q", "visits", "gain"))
+
+
+class CommonIQL(IQL):
+    """Independent Q-learning in which every agent learns from the fleet's mean cost."""
+
+    common = True
+
+
+class _Loads(NamedTuple):
+    """Congestion as a table, since a compiled loop cannot call the problem's curves."""
+
+    made: Array  # [N, A, K] the load of each action, in units of the resource's lattice
+    share: Array  # [K, loads] what each of those units pays at a given load
+
+    @classmethod
+    def of(cls, problem: SharedResourceProblem) -> "_Loads":
+        lattices = [Lattice.of(column) for column in problem.weights.T]
+        levels = np.column_stack([lattice.levels for lattice in lattices])
+        share = np.zeros((len(lattices), levels.sum(0).max() + 1))
+        for row, lattice, curve in zip(share, lattices, problem.curves, strict=True):
+            total = total_cost(curve, lattice.loads())
+            row[: len(total)] = total / np.arange(len(total)).clip(1)
+        return cls(problem.uses.astype(np.int64) * levels[:, None], share)
+
+
+class _Schedule(NamedTuple):
+    steps: int
+    length: int
+    gamma: float
+    exploration: float
+    rate_decay: float
+    least_rate: float
+    most_rate: float
+    gain_rate: float
+    common: bool
+
+
+@njit(cache=True, error_model="numpy")
+def _learn(
+    tables: Tables,
+    kind: Array,
+    loads: _Loads,
+    streams: Array,
+    q: Array,
+    visits: Array,
+    gain: Array,
+    schedule: _Schedule,
+) -> Array:
+    """Steps of the joint system. `q` is [N, L, S, A]. Returns the mean absolute errors [N]."""
+    agents, slots, _, actions = q.shape
+    legal, local, first = tables.legal, tables.cost, tables.first
+    successor, probability = tables.successor, tables.probability
+    made, share = loads
+    starts = np.empty_like(tables.start)
+    for g in range(len(starts)):
+        starts[g] = tables.start[g].cumsum()
+    state, action = np.zeros(agents, np.int64), np.zeros(agents, np.int64)
+    cost, error, load = np.zeros(agents), np.zeros(agents), np.zeros(len(share), np.int64)
+    for step in range(schedule.steps):
+        time = step % schedule.length
+        now, then = time % slots, (time + 1) % slots
+
+        load[:] = 0
+        for i in range(agents):
+            stream, g = streams[i], kind[i]
+            if time == 0:
+                stream, chance = uniform(stream)
+                state[i] = draw_start(starts[g], chance)
+            stream, chance = uniform(stream)
+            s, best, least = state[i], 0, math.inf
+            for a in range(actions):
+                value = q[i, now, s, a]
+                if chance < schedule.exploration:
+                    stream, value = uniform(stream)
+                if legal[g, s, a] and value < least:
+                    best, least = a, value
+            streams[i], action[i] = stream, best
+            for k in range(len(load)):
+                load[k] += made[i, best, k]
+
+        for i in range(agents):
+            cost[i] = local[kind[i], state[i], action[i]]
+            for k in range(len(load)):
+                cost[i] += made[i, action[i], k] * share[k, load[k]]
+        if schedule.common:
+            cost[:] = cost.mean()
+
+        for i in range(agents):
+            g, s, taken = kind[i], state[i], action[i]
+            streams[i], chance = uniform(streams[i])
+            row = s * actions + taken
+            edge = draw(probability[g], int(first[g, row]), int(first[g, row + 1]), chance)
+            after, least = int(successor[g, edge]), math.inf
+            for a in range(actions):
+                if legal[g, after, a]:
+                    least = min(least, q[i, then, after, a])
+            rate = 1 / (1 + schedule.rate_decay * visits[i, now, s, taken])
+            rate = min(max(rate, schedule.least_rate), schedule.most_rate)
+            surprise = cost[i] - gain[i] + schedule.gamma * least - q[i, now, s, taken]
+            q[i, now, s, taken] += rate * surprise
+            gain[i] += schedule.gain_rate * rate * surprise  # differential Q-learning
+            visits[i, now, s, taken] += 1
+            error[i] += abs(surprise)
+            state[i] = after
+    return error / max(schedule.steps, 1)
