@@ -1,6 +1,7 @@
 """An energy-harvesting device that keeps its data fresh, and its Markov decision process."""
 
 import itertools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from dcc.arrays import Array
 from dcc.envs.energy import Energy, MarkovChain
+from dcc.envs.limits import MOST_STATES, MOST_TRANSITIONS
 from dcc.errors import InputError
 from dcc.problem.model import LocalModel
 
@@ -31,11 +33,13 @@ class Device:
 
     def __post_init__(self) -> None:
         for setting, least in (("battery", 0), ("max_age", 1)):
-            if not isinstance(value := getattr(self, setting), int) or value < least:
+            value = getattr(self, setting)
+            if not isinstance(value, int | float | np.number) or value % 1 != 0 or value < least:
                 raise InputError(
                     f"Device {self.name!r}: {setting} is {value!r}, "
                     f"but it should be a whole number, {least} or more."
                 )
+            object.__setattr__(self, setting, int(value))
 
     @property
     def deepest_debt(self) -> int:
@@ -48,6 +52,30 @@ class Device:
             name for name in ("harvest", "cost") if isinstance(getattr(self, name), MarkovChain)
         ]
         return ("age", "battery", *chains)
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """How many ages, energies, last harvests and last costs the states run through."""
+        energies = self.battery - self.deepest_debt + 1
+        return self.max_age, energies, len(_draws(self.harvest)[0]), len(_draws(self.cost)[0])
+
+    @property
+    def n_transitions(self) -> int:
+        """The most entries that building the model takes."""
+        draws = [int(np.count_nonzero(_draws(source)[0])) for source in (self.harvest, self.cost)]
+        return math.prod([*self.shape[:2], len(ACTIONS), *draws])
+
+    def check_size(self) -> None:
+        """Refuse a model that is too large to build."""
+        for what, size, most in (
+            ("states", math.prod(self.shape), MOST_STATES),
+            ("transitions", self.n_transitions, MOST_TRANSITIONS),
+        ):
+            if size > most:
+                raise InputError(
+                    f"Device {self.name!r} has {size:,} {what}, and the limit is {most:,}. "
+                    "Count energy in a larger unit, or lower battery or max_age."
+                )
 
     def move(
         self,
@@ -66,7 +94,7 @@ class Device:
     def model(self) -> LocalModel:
         """The tables, with states in the order of their labels."""
         (harvests, harvest_start), (costs, cost_start) = _draws(self.harvest), _draws(self.cost)
-        shape = (self.max_age, self.battery - self.deepest_debt + 1, len(harvests), len(costs))
+        shape = self.shape
         age, energy, last_harvest, last_cost = np.indices(shape).reshape(4, -1)
         age, energy, size = age + 1, energy + self.deepest_debt, len(age)
         legal = np.column_stack([np.ones(size, bool), energy >= 0, energy >= 0])
@@ -74,13 +102,14 @@ class Device:
         for action, (h, harvest), (c, cost) in itertools.product(
             range(len(ACTIONS)), enumerate(self.harvest.levels), enumerate(self.cost.levels)
         ):
-            s = np.flatnonzero(legal[:, action])
+            chance = harvests[last_harvest, h] * costs[last_cost, c]
+            s = np.flatnonzero(legal[:, action] & (chance > 0))
             next_age, next_energy = self.move(age[s], energy[s], action, harvest, cost)
             # A uniform draw has one row and leaves nothing in the state: its index wraps to 0.
             after = (next_age - 1, next_energy - self.deepest_debt, h % shape[2], c % shape[3])
             rows.append(s * len(ACTIONS) + action)
             columns.append(np.ravel_multi_index(after, shape))
-            chances.append(harvests[last_harvest[s], h] * costs[last_cost[s], c])
+            chances.append(chance[s])
         entries = np.concatenate(chances), (np.concatenate(rows), np.concatenate(columns))
         start = (energy >= 0) * harvest_start[last_harvest] * cost_start[last_cost]
         labels = [age, energy] + [

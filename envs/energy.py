@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcc.arrays import Array
+from dcc.envs.limits import MOST_ENERGY, MOST_LEVELS
 from dcc.errors import InputError
 
 
@@ -24,10 +25,13 @@ class Uniform:
                 f"The range {self.low} to {self.high} should be of whole numbers, from 0 or more "
                 "up to a maximum that is not below the minimum."
             )
+        _check_size(self.high - self.low + 1, self.high)
+        object.__setattr__(self, "low", int(self.low))
+        object.__setattr__(self, "high", int(self.high))
 
     @property
     def levels(self) -> Sequence[int]:
-        return range(int(self.low), int(self.high) + 1)
+        return range(self.low, self.high + 1)
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class MarkovChain:
         levels, count = np.asarray(self.levels, dtype=float), len(self.levels)
         if not count or len(set(levels)) < count or not ((levels >= 0) & (levels % 1 == 0)).all():
             raise InputError("The levels of a Markov chain should be distinct whole numbers, >= 0.")
+        _check_size(count, levels.max())
         if len(self.transitions) != count or any(len(row) != count for row in self.transitions):
             raise InputError(
                 f"A Markov chain of {count} levels needs {count} x {count} transitions."
@@ -56,6 +61,8 @@ class MarkovChain:
             _check_distribution(row, count, f"The transitions from level {level}")
         start = np.asarray(self.start, dtype=float) if len(self.start) else _stationary(matrix)
         _check_distribution(start, count, "The start of a Markov chain")
+        if not set(self.trace) <= set(levels):
+            raise InputError("The trace of a Markov chain should hold only the chain's levels.")
         # Tuples make chains comparable, so that alike devices share their tables.
         object.__setattr__(self, "levels", tuple(map(int, levels)))
         object.__setattr__(self, "transitions", tuple(map(tuple, matrix.tolist())))
@@ -75,6 +82,7 @@ class MarkovChain:
             at = int(np.argmin(usable))
             raise InputError(f"Reading {at + 1} of the trace is {values[at]}, not an amount >= 0.")
         levels, index, visits = np.unique(trace, return_inverse=True, return_counts=True)
+        _check_size(len(levels), levels[-1])
         counts = np.zeros((len(levels), len(levels)))
         np.add.at(counts, (index[:-1], index[1:]), 1)
         if not counts[index[-1]].any():  # seen only at the very end: the trace begins again
@@ -85,6 +93,14 @@ class MarkovChain:
 
 
 Energy: TypeAlias = Uniform | MarkovChain
+
+
+def _check_size(levels: int, highest: float) -> None:
+    if levels > MOST_LEVELS or highest > MOST_ENERGY:
+        raise InputError(
+            f"There are {int(levels):,} levels of energy up to {int(highest):,}, and the limit is "
+            f"{MOST_LEVELS:,} levels up to {MOST_ENERGY:,}. Count energy in a larger unit."
+        )
 
 
 def _check_distribution(row: Array, count: int, what: str) -> None:

@@ -1,17 +1,20 @@
 """Task offloading in a wireless edge network."""
 
-import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from dcc.envs.curves import CurveSpec, curve_from, curve_option
 from dcc.envs.device import ACTIONS, OFFLOAD, Device
-from dcc.envs.energy import Uniform
-from dcc.problem.congestion import Congestion, PowerCongestion
+from dcc.envs.fleet import device_models, devices_as_tables, devices_from_tables, random_devices
+from dcc.envs.fleet_file import read_fleet
+from dcc.errors import InputError
+from dcc.problem.congestion import PowerCongestion
 from dcc.problem.finite import FiniteProblem
-from dcc.problem.model import LocalModel
+from dcc.settings import Count, Positive, Whole
 
 
 class TaskOffloading(FiniteProblem):
@@ -25,52 +28,82 @@ class TaskOffloading(FiniteProblem):
         devices: Sequence[Device],
         *,
         alpha: float = 1.0,
-        congestion: Congestion | None = None,
+        congestion: CurveSpec | None = None,
         discount: float = 0.95,
         horizon: int = 100,
     ) -> None:
+        if congestion is not None and alpha != 1:
+            raise InputError("alpha shapes the default congestion. Give alpha or congestion.")
         self.devices = tuple(devices)
         self.alpha = alpha
         self.congestion = congestion
+        curve = PowerCongestion(alpha) if congestion is None else curve_from(congestion)
         super().__init__(
             device_models(self.devices),
             names=[device.name for device in self.devices],
             actions=ACTIONS,
             uses=np.arange(len(ACTIONS)) == OFFLOAD,
-            congestion={"server": congestion or PowerCongestion(alpha)},
+            congestion={"server": curve},
             discount=discount,
             horizon=horizon,
         )
 
     @classmethod
-    def from_csv(cls, path: str | PathLike[str], **settings: Any) -> Self:
-        """The fleet in a file with one row for each device."""
-        with open(path) as file:
-            rows = list(csv.reader(file))[1:]
-        return cls(
-            [Device(r[0], Uniform(*map(int, r[1:3])), Uniform(*map(int, r[3:5]))) for r in rows],
-            **settings,
-        )
+    def create(
+        cls,
+        *,
+        fleet: str | Path | None = None,
+        devices: Count | list[Any] | None = None,
+        chains: Mapping[str, Any] | None = None,
+        seed: Whole = 0,
+        alpha: Positive = 1.0,
+        congestion: Any = None,
+        battery: Whole = 15,
+        max_age: Count = 15,
+        discount: float = 0.95,
+        horizon: Count = 100,
+    ) -> Self:
+        """Build from a settings file's options.
+
+        Args:
+            fleet: A fleet file.
+            devices: How many to draw at random (10 if there is no `fleet`), or a table for each.
+            chains: Markov chains by name, for the tables in `devices` to refer to.
+            seed: Decides the random devices.
+            battery: The battery of each device that does not state its own.
+            max_age: The oldest age of each device that does not state its own.
+        """
+        sizes = {"battery": battery, "max_age": max_age}
+        if fleet is not None and devices is not None:
+            raise InputError("Both fleet and devices are set. Give a fleet file or devices.")
+        if chains and not isinstance(devices, Sequence):
+            raise InputError("chains serve a list of devices. Add the list, or remove chains.")
+        if fleet is not None:
+            members = read_fleet(Path(fleet), **sizes)
+        elif isinstance(devices, Sequence):
+            members = devices_from_tables(devices, chains or {}, **sizes)
+        else:
+            members = random_devices(10 if devices is None else devices, seed, **sizes)
+        return cls(members, alpha=alpha, congestion=congestion, discount=discount, horizon=horizon)
 
     @classmethod
-    def random(cls, devices: int, seed: int = 0, **settings: Any) -> Self:
-        """A fleet of the paper's kinds of device."""
-        return cls(random_devices(devices, seed), **settings)
+    def from_csv(cls, path: str | PathLike[str], **options: Any) -> Self:
+        """The fleet in a CSV or xlsx file with one row for each device. See `create`."""
+        return cls.create(fleet=Path(path), **options)
+
+    @classmethod
+    def random(cls, devices: int, seed: int = 0, **options: Any) -> Self:
+        """A fleet of the paper's kinds of device. See `create`."""
+        return cls.create(devices=devices, seed=seed, **options)
+
+    def options(self) -> dict[str, Any]:
+        curve = self.congestion
+        return {
+            **({"alpha": self.alpha} if curve is None else {"congestion": curve_option(curve)}),
+            "discount": self.discount,
+            "horizon": self.horizon,
+            **devices_as_tables(self.devices),
+        }
 
     def state_fields(self, agent: int) -> tuple[str, ...]:
         return self.devices[agent].state_fields
-
-
-def device_models(devices: Sequence[Device]) -> list[LocalModel]:
-    """Each device's model, built once for all that are alike."""
-    models = {device: device.model() for device in set(devices)}
-    return [models[device] for device in devices]
-
-
-def random_devices(count: int, seed: int) -> list[Device]:
-    """Devices drawn as in the paper. With one seed, a larger fleet begins with a smaller one."""
-    draws = np.random.default_rng(seed).integers([2, 3, 3], size=(count, 3)).tolist()
-    return [
-        Device(f"d{number:02}", Uniform(low, 1 + high), Uniform(1, (5, 7, 10)[cost]))
-        for number, (low, high, cost) in enumerate(draws, start=1)
-    ]
