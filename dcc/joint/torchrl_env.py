@@ -1,0 +1,102 @@
+"""The joint system as a batched TorchRL environment."""
+
+from typing import Any
+
+import torch
+from tensordict import TensorDict, TensorDictBase
+from torch import Tensor
+from torchrl.data import Binary, Categorical, Composite, Unbounded
+from torchrl.envs import EnvBase
+
+from dcc.errors import InputError
+from dcc.joint.system import JointSystem
+from dcc.learner.local_env import LocalEnv
+from dcc.learner.outside import made_legal
+from dcc.problem.base import SharedResourceProblem
+from dcc.seeding import derive_seed
+
+_ENDS = ("done", "terminated", "truncated")
+
+
+class TorchRLEnv(EnvBase):
+    """B = `copies` copies of a fleet of N agents. Reward is minus the true cost.
+
+    Under "agents", with batch size [B, N], are `observation`, `action_mask`, `slot`, on a finite
+    problem `state`, and `action`, `reward` and each agent's own `done` flags. An action that the
+    mask forbids is replaced by the first legal one.
+
+    All copies are cut off together after the problem's horizon. An agent that terminates sooner
+    stays `terminated` until then, with reward 0, and its actions have no effect.
+    """
+
+    def __init__(
+        self, problem: SharedResourceProblem, copies: int = 1, *, slots: int = 1, seed: int = 0
+    ) -> None:
+        if copies < 1 or slots < 1:
+            raise InputError(f"copies and slots are {copies} and {slots}, but should be 1 or more.")
+        super().__init__(device="cpu", batch_size=[copies])
+        self.problem = problem
+        self.slots = slots
+        self.group_map = {"agents": list(problem.names)}
+        self._make_specs(LocalEnv(problem, slots=slots))
+        self._set_seed(seed)
+
+    def _make_specs(self, env: LocalEnv) -> None:
+        root, each = self.batch_size, (*self.batch_size, env.n_agents)
+
+        def grouped(specs: dict[str, Any], **shared: Any) -> Composite:
+            return Composite(agents=Composite(specs, shape=each), **shared, shape=root)
+
+        def flags(shape: tuple[int, ...]) -> dict[str, Any]:
+            return {end: Categorical(2, (*shape, 1), dtype=torch.bool) for end in _ENDS}
+
+        seen = {
+            "observation": Unbounded((*each, env.n_features)),
+            "action_mask": Binary(env.n_actions, (*each, env.n_actions), dtype=torch.bool),
+            "slot": Categorical(env.slots, each),
+        }
+        if env.n_states is not None:
+            seen["state"] = Categorical(env.n_states, each)
+        self.full_observation_spec = grouped(seen)
+        self.full_action_spec = grouped({"action": Categorical(env.n_actions, each)})
+        self.full_reward_spec = grouped({"reward": Unbounded((*each, 1))})
+        self.full_done_spec = grouped(flags(each), **flags(root))
+
+    def _set_seed(self, seed: int | None) -> None:
+        self._seed, self._resets = seed or 0, 0
+
+    def _reset(self, tensordict: TensorDictBase | None = None, **kwargs: Any) -> TensorDict:
+        chosen = None if tensordict is None else tensordict.get("_reset", None)
+        if chosen is not None and not chosen.all():
+            raise InputError("The copies of a TorchRLEnv share one clock: reset them all at once.")
+        seed = derive_seed(self._seed, "reset", self._resets)
+        self._system = JointSystem(self.problem, self.batch_size[0], seed, slots=self.slots)
+        self._resets += 1
+        self._time = 0
+        return self._output(self._system.batch, torch.zeros_like(self._system.batch["slot"]) > 0)
+
+    def _step(self, tensordict: TensorDictBase) -> TensorDict:
+        system = self._system
+        action = tensordict["agents", "action"].reshape(*self.batch_size, -1).T.long()
+        step = system.step(made_legal(action, system.batch["action_mask"]))
+        self._time += 1
+        seen = system.batch
+        if self._time >= self.problem.horizon:  # values bootstrap from before the restart
+            seen = {key: step[f"next_{key}"] for key in seen}
+        terminated = step["terminated"] | ~step["active"]
+        return self._output(seen | {"reward": -step["cost"][..., None]}, terminated)
+
+    def _output(self, entries: dict[str, Tensor], terminated: Tensor) -> TensorDict:
+        """Our `entries` [N, B, ...] in TorchRL's layout, with the flags of the episode's end."""
+        cut = self._time >= self.problem.horizon
+
+        def flags(ended: Tensor) -> dict[str, Tensor]:
+            return dict(zip(_ENDS, (ended | cut, ended, torch.full_like(ended, cut)), strict=True))
+
+        entries = entries | flags(terminated[..., None])
+        agents = TensorDict(
+            {key: value.transpose(0, 1).contiguous() for key, value in entries.items()},
+            [*self.batch_size, self.problem.n_agents],
+        )
+        shared = flags(torch.zeros(*self.batch_size, 1, dtype=torch.bool))
+        return TensorDict({"agents": agents, **shared}, self.batch_size, device=self.device)
