@@ -1,0 +1,230 @@
+"""What PPO and DQN share: networks, running scales, and the loop of rollouts and updates."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import ClassVar
+
+import torch
+from torch import Generator, Tensor, nn
+
+from dcc import plugins
+from dcc.arrays import State
+from dcc.errors import InputError
+from dcc.learner.base import LocalLearner
+from dcc.learner.local_env import LocalEnv
+from dcc.learner.policy import Policy
+from dcc.learners.deep_settings import DeepSettings
+from dcc.learners.experience import FiniteObservations, Observations, Steps, World, collect
+from dcc.learners.networks import (
+    AgentMLP,
+    Moments,
+    Networks,
+    SharedNetwork,
+    StackedNetworks,
+    handicap,
+)
+from dcc.learners.optimizer import AgentAdam
+from dcc.seeding import derive_seed
+
+Figures = dict[str, Tensor]
+"""Each agent's losses, [N], by name. The one under "loss" is descended."""
+
+# Episode lengths in turn, in units of 1 / (1 - discount). They visit each time about as often as
+# the discount weighs it.
+_LENGTHS = (1, 2, 1, 4, 1, 2)
+
+
+class DeepAgents(ABC):
+    """N agents that score their actions with networks. No row of any tensor sees another.
+
+    Scores are in units of the agent's running deviation of cost, so the scale of the costs does
+    not matter. An action's price is known, so it is taken off the score rather than learned, and
+    the policy answers a new price at once.
+    """
+
+    sensitivity: ClassVar[float] = 1.0
+    """The fall of an action's score for each deviation of cost in its price."""
+
+    def __init__(self, env: LocalEnv, settings: DeepSettings, seed: int) -> None:
+        self.env = env
+        self._settings = settings
+        self._seed = seed
+        self._observations = Observations() if env.n_states is None else FiniteObservations(env)
+        self._seen = Moments(env.n_agents, env.n_features)
+        self._costs = Moments(env.n_agents, 1)
+        self._parts = nn.ModuleDict({"seen": self._seen, "costs": self._costs})
+        self._optimizers: list[AgentAdam] = []
+        self._scores = self._add_network("scores", env.n_features, env.n_actions)
+        self._price = torch.zeros(env.n_agents, env.slots, env.n_resources)
+        self._steps = self._rollouts = 0
+
+    def learn(self, start: Callable[..., World], price: Tensor, steps: int, seed: int) -> Figures:
+        """Learn at `price` [N, L, K] from at most `steps` steps, and return the mean losses.
+
+        `start(copies, seed, horizon=...)` begins episodes. A loss that is not finite ends learning
+        before it reaches the weights, and is returned.
+        """
+        self._move_to_device()
+        self._price = price.detach().float().clone()
+        generator = torch.Generator().manual_seed(derive_seed(seed, self.env.agents[0]))
+        rollouts = math.ceil(steps / self._settings.batch_steps)
+        history = []
+        for number in range(rollouts):
+            length = min(self._episode_length(), steps // rollouts)
+            copies = steps // rollouts // length
+            world = start(copies, derive_seed(seed, "rollout", number), horizon=length)
+            with torch.no_grad():
+                taken = collect(world, self._behaviour(copies * length), length, generator)
+            self._seen.update(taken["observation"])
+            self._costs.update(self.env.priced_cost(taken, self._price)[..., None])
+            for figures in self._losses(taken, length, generator):
+                history.append({name: values.detach() for name, values in figures.items()})
+                if not figures["loss"].isfinite().all():
+                    return history[-1]
+                self._descend(figures["loss"])
+            self._steps += copies * length
+            self._rollouts += 1
+        names = history[0] if history else ()
+        return {name: torch.stack([past[name] for past in history]).mean(0) for name in names}
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """A frozen copy of the present policy, on the CPU."""
+
+    def state_dict(self) -> State:
+        parts = {name: tensor.cpu() for name, tensor in self._parts.state_dict().items()}
+        counts = {"steps": self._steps, "rollouts": self._rollouts}
+        return {"parts": parts, "price": self._price, **counts}
+
+    def load_state_dict(self, state: State) -> None:
+        self._parts.load_state_dict(state["parts"])
+        self._price, self._steps, self._rollouts = state["price"], state["steps"], state["rollouts"]
+
+    @abstractmethod
+    def _explore(self, scores: Tensor) -> Tensor:
+        """The probabilities with which agents act while they learn, from `scores` [N, A, B]."""
+
+    @abstractmethod
+    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Figures]:
+        """The losses of each gradient step that follows a rollout of `length` steps in time."""
+
+    @property
+    def _device(self) -> torch.device:
+        return self._costs.mean.device
+
+    def _add_network(self, name: str, inputs: int, outputs: int) -> Networks:
+        s = self._settings
+        seeds = [derive_seed(self._seed, name, agent) for agent in self.env.agents]
+        own = plugins.import_object(s.network) if isinstance(s.network, str) else s.network
+
+        def build(inputs: int) -> Networks:
+            rows = seeds[:1] if s.share_parameters else seeds
+            if own is None:
+                return AgentMLP([inputs, *s.hidden, outputs], rows)
+            return StackedNetworks(own, inputs, outputs, rows)
+
+        network = SharedNetwork(build, inputs, seeds) if s.share_parameters else build(inputs)
+        self._optimizers.append(AgentAdam(network.weights, s.max_gradient_norm))
+        self._parts.update({name: network, f"{name}_adam": self._optimizers[-1]})
+        return network
+
+    def _move_to_device(self) -> None:
+        """Not done sooner, so that a machine without the device can still load the policies."""
+        try:
+            torch.zeros(1, device=self._settings.device).item()
+        except (AssertionError, ImportError, RuntimeError) as error:
+            raise InputError(
+                f"The device {self._settings.device!r} cannot be used here "
+                f"({str(error).splitlines()[0]:.100}). Use 'cpu'."
+            ) from None
+        self._parts.to(self._settings.device)
+
+    def _episode_length(self) -> int:
+        env = self.env
+        unit = max(round(1 / (1 - env.discount)), env.slots)
+        usual = min(env.horizon, unit * _LENGTHS[self._rollouts % len(_LENGTHS)])
+        return self._settings.episode_steps or usual
+
+    def _toll(self) -> Tensor:
+        """What its price takes off each action's score, [N, L, A]."""
+        prices = self.env.action_prices(self._price).to(self._device)
+        return self.sensitivity * prices / self._costs.scale
+
+    def _inputs(self, packed: Mapping[str, Tensor], toll: Tensor, prefix: str = "") -> Steps:
+        """What the networks need: `inputs` [N, U, F], `handicap` [N, U, A] and any `index`."""
+        unpacked = self._observations.unpack(packed, prefix)
+        seen = {key: values.to(self._device) for key, values in unpacked.items()}
+        inputs = self._seen(seen.pop("observation"))
+        added = handicap(toll, seen.pop("slot"), seen.pop("action_mask"))
+        return seen | {"inputs": inputs, "handicap": added}
+
+    def _behaviour(self, steps: int) -> Callable[[Steps], Tensor]:
+        """The running sum of the exploring policy's probabilities, for a rollout of `steps`."""
+        toll, observations = self._toll().nan_to_num(0, 0, 0), self._observations
+
+        def cumulative(packed: Steps) -> Tensor:
+            seen = self._inputs(packed, toll)
+            # An agent whose numbers are broken still acts legally, so that its loss can tell.
+            scores = self._scores(seen["inputs"]).nan_to_num(0, 0, 0) + seen["handicap"]
+            sums = self._explore(scores.mT.contiguous()).cumsum(1)
+            return (_columns(sums, seen["index"]) if "index" in seen else sums).cpu()
+
+        if not isinstance(observations, FiniteObservations) or observations.places > 2 * steps:
+            return lambda batch: cumulative(observations.pack(batch))
+        places = torch.arange(observations.places, dtype=torch.int32)
+        table = cumulative({"place": places.expand(self.env.n_agents, -1)})
+        return lambda batch: _columns(table, observations.pack(batch)["place"].long())
+
+    def _rewards(self, steps: Steps) -> Tensor:
+        """Minus the priced cost, centred and scaled, [N, B].
+
+        Centring adds one constant to all values. A true end gets all of it at once, so that
+        ending early is worth what it was worth before.
+        """
+        cost = self.env.priced_cost(steps, self._price).to(self._device)
+        ahead = torch.where(steps["terminated"].to(self._device), 1 / (1 - self.env.discount), 1.0)
+        return (ahead * self._costs.mean[:, 0] - cost) / self._costs.scale[:, 0]
+
+    def _descend(self, loss: Tensor) -> None:
+        s = self._settings
+        (loss.mean() if s.share_parameters else loss.sum()).backward()
+        slowing = 1 + self._steps / s.annealing_steps if s.annealing_steps else 1
+        for optimizer in self._optimizers:
+            optimizer.step(s.learning_rate / min(slowing, 20))
+
+
+class DeepLearner(LocalLearner):
+    """Puts `DeepAgents` behind the learners' contract."""
+
+    def setup(self, env: LocalEnv, seed: int) -> None:
+        self._agents = self._build(env, seed)
+
+    def learn(self, price: Tensor, steps: int, seed: int) -> Figures:
+        with torch.enable_grad():
+            return self._agents.learn(self._agents.env.start, price, steps, seed)
+
+    def policy(self) -> Policy:
+        return self._agents.policy()
+
+    def state_dict(self) -> State:
+        return self._agents.state_dict()
+
+    def load_state_dict(self, state: State) -> None:
+        self._agents.load_state_dict(state)
+
+    @abstractmethod
+    def _build(self, env: LocalEnv, seed: int) -> DeepAgents:
+        """Untrained agents with this learner's settings."""
+
+
+def agent_mean(values: Tensor, active: Tensor | None) -> Tensor:
+    """Each agent's mean of `values` [N, B], over the steps in which it took part."""
+    if active is None:
+        return values.mean(1)
+    active = active.to(values.device)
+    return (values * active).sum(1) / active.sum(1).clamp(min=1)
+
+
+def _columns(table: Tensor, index: Tensor) -> Tensor:
+    return table.gather(2, index[:, None].expand(-1, table.shape[1], -1))

@@ -1,0 +1,104 @@
+"""The settings of the deep learners, which the deep baselines have too."""
+
+from typing import Annotated, Any
+
+import torch
+from pydantic import AfterValidator, Field
+
+from dcc.errors import InputError
+from dcc.settings import Count, NonNegative, Positive, Share, configurable
+
+
+def _device(name: str | torch.device) -> str:
+    try:
+        return str(torch.device(name))
+    except RuntimeError:
+        raise InputError(f"device is {name!r}, but it should be like 'cpu' or 'cuda:0'.") from None
+
+
+def _network(network: Any) -> Any:
+    makes_one = callable(network) and not isinstance(network, torch.nn.Module)
+    if not (network is None or isinstance(network, str) or makes_one):
+        raise InputError(
+            f"network is of type {type(network).__name__}, but each agent needs a network of its "
+            "own. Give a class or function that takes (inputs, outputs), or its module:Name."
+        )
+    return network
+
+
+@configurable
+class DeepSettings:
+    """What PPO and DQN have in common."""
+
+    hidden: tuple[Count, ...] = (64, 64)
+    """The widths of the hidden layers."""
+
+    network: Annotated[Any, AfterValidator(_network)] = None
+    """Your own network instead: a class or function of (inputs, outputs), or its module:Name."""
+
+    share_parameters: bool = False
+    """Whether one network serves all agents. They are then no longer independent."""
+
+    device: Annotated[str | torch.device, AfterValidator(_device)] = "cpu"
+    """Where the networks learn. Simulation, replay and the policies handed back stay on the CPU."""
+
+    learning_rate: Positive = 0.003
+    """Adam's first step size."""
+
+    annealing_steps: Count | None = 100_000
+    """The steps after which the rate is half the first. It ends at a twentieth; None holds it."""
+
+    max_gradient_norm: Positive = 1.0
+    """Where each agent's gradient is clipped."""
+
+    batch_steps: Count = 2048
+    """Each agent's steps in one rollout."""
+
+    minibatch_steps: Count = 512
+    """Each agent's steps in one gradient step."""
+
+    episode_steps: Count | None = None
+    """Steps before a restart. By default 1, 2 or 4 times 1 / (1 - discount), up to the horizon."""
+
+
+@configurable
+class PPOSettings(DeepSettings):
+    """The settings of PPO."""
+
+    epochs: Count = 2
+    """Passes over each rollout."""
+
+    clip: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    """How far a probability may move, as a share, before its gradient stops."""
+
+    gae_lambda: Share = 0.7
+    """The weight of later steps in an advantage. Lower trusts the critic more."""
+
+    entropy: NonNegative = 0.01
+    """The weight of the entropy bonus, against advantages of deviation 1."""
+
+    critic_weight: Positive = 0.5
+    """The weight of the critic's loss."""
+
+    greedy: bool = True
+    """Whether the policy handed back takes its likeliest action, rather than drawing one."""
+
+
+@configurable
+class DQNSettings(DeepSettings):
+    """The settings of DQN."""
+
+    replay_steps: Count = 32_768
+    """The steps that each agent remembers."""
+
+    replay_ratio: Positive = 4.0
+    """Steps replayed for each step taken."""
+
+    target_rate: Annotated[float, Field(gt=0, le=1)] = 0.1
+    """The share by which the target network follows after each gradient step."""
+
+    exploration: Share = 0.2
+    """The chance of a random legal action, once it has fallen from 1."""
+
+    exploration_steps: Count = 20_000
+    """The steps over which that chance falls."""

@@ -1,0 +1,128 @@
+"""Double deep Q-learning for many independent agents at once."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import torch
+from tensordict import TensorDict
+from tensordict.nn import TensorDictModuleBase
+from torch import Generator, Tensor
+from torchrl.objectives import DQNLoss, SoftUpdate
+
+from dcc.arrays import State
+from dcc.learner.local_env import LocalEnv
+from dcc.learner.policy import Policy
+from dcc.learners.deep import DeepAgents, DeepLearner, Figures, agent_mean
+from dcc.learners.deep_settings import DQNSettings
+from dcc.learners.experience import Steps, spread
+from dcc.learners.networks import NetworkPolicy, Networks
+from dcc.learners.replay import Replay
+from dcc.settings import configurable
+
+
+@configurable
+class DQNLearner(DQNSettings, DeepLearner):
+    """Each agent fits, by TorchRL's loss, with a* the best next action under Q:
+
+    Q(s, a) = -(cost + price * usage) + gamma * Q_target(s', a*).
+
+    Replay keeps cost and usage apart and prices them when it samples, so it never goes stale.
+    """
+
+    default_steps: ClassVar[int] = 600_000
+    default_rounds: ClassVar[int] = 20
+
+    def _build(self, env: LocalEnv, seed: int) -> DeepAgents:
+        return DQNAgents(env, self, seed)
+
+
+class DQNAgents(DeepAgents):
+    """Q-networks, their targets, and replay."""
+
+    _settings: DQNSettings
+
+    def __init__(self, env: LocalEnv, settings: DQNSettings, seed: int) -> None:
+        super().__init__(env, settings, seed)
+        self._replay = Replay(settings.replay_steps)
+        self._loss = DQNLoss(
+            _ActionValues(self._scores),
+            double_dqn=True,
+            action_space="categorical",
+            reduction="none",
+        )
+        self._loss.make_value_estimator(gamma=env.discount)
+        self._follow = SoftUpdate(self._loss, tau=settings.target_rate)
+
+    def policy(self) -> Policy:
+        # The target network is an average of recent weights, and so the less noisy of the two.
+        policy = NetworkPolicy(self._seen, self._scores, self._toll(), greedy=True)
+        policy.network.weights.copy_(self._target)
+        return policy
+
+    def state_dict(self) -> State:
+        own = {"target": self._target.cpu(), "replay": self._replay.state_dict()}
+        return super().state_dict() | own
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._target.copy_(state["target"])
+        self._replay.load_state_dict(state["replay"])
+
+    @property
+    def _target(self) -> Tensor:
+        """The weights of the target networks, [N, P]."""
+        leaves = self._loss.target_value_network_params.items(True, True)
+        return next(leaf.data for key, leaf in leaves if key[-1] == "weights")
+
+    def _explore(self, scores: Tensor) -> Tensor:
+        s = self._settings
+        chance = s.exploration + (1 - s.exploration) * max(0, 1 - self._steps / s.exploration_steps)
+        legal, best = scores > -torch.inf, scores == scores.amax(1, keepdim=True)
+        return chance * legal / legal.sum(1, True) + (1 - chance) * best / best.sum(1, True)
+
+    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Figures]:
+        s, toll = self._settings, self._toll()
+        self._replay.extend(self._kept(taken))
+        updates = max(1, round(s.replay_ratio * taken["action"].shape[1] / s.minibatch_steps))
+        for _ in range(updates):
+            steps = self._replay.sample(s.minibatch_steps, generator)
+            errors = self._loss(self._batch(steps, toll))["loss"]
+            yield {"loss": agent_mean(errors, steps.get("active"))}
+            self._follow.step()
+
+    def _kept(self, taken: Steps) -> Steps:
+        """What replay stores of each step, in small types."""
+        kept = {key: taken[key] for key in ("cost", "terminated", "active") if key in taken}
+        kept |= {"action": taken["action"].short(), "slot": taken["slot"].short()}
+        kept["usage"] = taken["usage"].bool()
+        return kept | self._observations.pack(taken) | self._observations.pack(taken, "next_")
+
+    def _batch(self, steps: Steps, toll: Tensor) -> TensorDict:
+        """Replayed `steps` as the loss reads them, at today's price."""
+        steps = steps | {"slot": steps["slot"].long()}
+        ended = steps["terminated"].to(self._device)[..., None]
+        outcome = {"reward": self._rewards(steps)[..., None], "done": ended, "terminated": ended}
+        batch = {
+            **self._inputs(steps, toll),
+            "action": steps["action"].to(self._device, torch.long),
+            "next": self._inputs(steps, toll, "next_") | outcome,
+        }
+        return TensorDict(batch, batch_size=[self.env.n_agents])
+
+
+class _ActionValues(TensorDictModuleBase):
+    """Q-values [N, B, A] and the best legal action, worked out once for each distinct input."""
+
+    in_keys = ["inputs", "handicap", "index"]  # noqa: RUF012
+    out_keys = ["action", "action_value", "chosen_action_value"]  # noqa: RUF012
+
+    def __init__(self, network: Networks) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, batch: TensorDict) -> TensorDict:
+        values, index = self.network(batch["inputs"]) + batch["handicap"], batch.get("index", None)
+        action = spread(values.detach().max(-1).indices, index)
+        if index is not None:
+            values = values.gather(1, index[..., None].expand(-1, -1, values.shape[2]))
+        return batch.set("action", action).set("action_value", values)

@@ -1,0 +1,172 @@
+"""Proximal policy optimisation for many independent agents at once."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import torch
+from tensordict import TensorDict
+from torch import Generator, Tensor, nn
+from torch.distributions import Distribution
+from torchrl.objectives import ClipPPOLoss
+from torchrl.objectives.value.functional import generalized_advantage_estimate
+
+from dcc.learner.local_env import LocalEnv
+from dcc.learner.policy import Policy
+from dcc.learners.deep import DeepAgents, DeepLearner, Figures, agent_mean
+from dcc.learners.deep_settings import PPOSettings
+from dcc.learners.experience import Steps, spread
+from dcc.learners.networks import NetworkPolicy, Networks
+from dcc.settings import configurable
+
+
+@configurable
+class PPOLearner(PPOSettings, DeepLearner):
+    """Each agent has an actor and a critic, and climbs TorchRL's clipped objective:
+
+    min(ratio * advantage, clip(ratio, 1 - clip, 1 + clip) * advantage) + entropy bonus.
+    """
+
+    default_steps: ClassVar[int] = 1_000_000
+    default_rounds: ClassVar[int] = 20
+
+    def _build(self, env: LocalEnv, seed: int) -> DeepAgents:
+        return PPOAgents(env, self, seed)
+
+
+class PPOAgents(DeepAgents):
+    """Actors and critics. A critic sees what its actor sees, unless a subclass shows it more."""
+
+    sensitivity: ClassVar[float] = 4.0
+    _settings: PPOSettings
+
+    def __init__(self, env: LocalEnv, settings: PPOSettings, seed: int) -> None:
+        super().__init__(env, settings, seed)
+        self._actor = _Actor(self._scores)
+        self._critic = _Critic(self._add_network("critic", self._critic_features(), 1))
+        self._loss = ClipPPOLoss(
+            self._actor,
+            self._critic,
+            clip_epsilon=settings.clip,
+            entropy_coeff=settings.entropy,
+            critic_coeff=settings.critic_weight,
+            loss_critic_type="l2",
+            log_explained_variance=False,
+            functional=False,
+            reduction="none",
+        )
+        self._loss.set_keys(sample_log_prob="log_prob")
+
+    def policy(self) -> Policy:
+        return NetworkPolicy(self._seen, self._scores, self._toll(), self._settings.greedy)
+
+    def _explore(self, scores: Tensor) -> Tensor:
+        return scores.softmax(1)
+
+    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Figures]:
+        s, toll = self._settings, self._toll()
+        self._loss.to(self._device)
+        packed = self._observations.pack(taken)
+        with torch.no_grad():
+            known = self._targets(taken, length, toll)
+        steps = taken["action"].shape[1]
+        for _ in range(s.epochs):
+            order = torch.randperm(steps, generator=generator)
+            for chosen in order.tensor_split(max(1, round(steps / s.minibatch_steps))):
+                batch = self._batch(_select(packed, chosen), toll).update(_select(known, chosen))
+                losses, active = self._loss(batch), batch.get("active", None)
+                parts = {
+                    "policy_loss": losses["loss_objective"] + losses["loss_entropy"],
+                    "critic_loss": losses["loss_critic"],
+                }
+                means = {name: agent_mean(part, active) for name, part in parts.items()}
+                yield {"loss": means["policy_loss"] + means["critic_loss"], **means}
+
+    def _targets(self, taken: Steps, length: int, toll: Tensor) -> Steps:
+        """What the loss needs to know of each step of a rollout, besides its observation."""
+        now, then = (
+            self._batch(self._observations.pack(taken, prefix), toll, prefix)
+            for prefix in ("", "next_")
+        )
+        known = {key: taken[key].to(self._device) for key in ("action", "active") if key in taken}
+        by_step = (
+            self._critic(now)["state_value"],
+            self._critic(then)["state_value"],
+            self._rewards(taken),
+            taken["terminated"] | taken["truncated"],  # where a sum of later steps stops
+            taken["terminated"],  # where nothing is bootstrapped
+        )
+        by_time = (x.to(self._device).reshape(len(x), length, -1) for x in by_step)
+        estimates = generalized_advantage_estimate(
+            self.env.discount, self._settings.gae_lambda, *by_time
+        )
+        advantage, target = (x.flatten(1) for x in estimates)
+        advantage = advantage - agent_mean(advantage, known.get("active"))[:, None]
+        deviation = agent_mean(advantage**2, known.get("active")).sqrt()[:, None]
+        return known | {
+            "log_prob": self._actor.get_dist(now).log_prob(known["action"]),
+            "advantage": (advantage / (deviation + 1e-6))[..., None],
+            "value_target": target[..., None],
+        }
+
+    def _critic_features(self) -> int:
+        return self.env.n_features
+
+    def _batch(self, packed: Steps, toll: Tensor, prefix: str = "") -> TensorDict:
+        """What `_Actor` and `_Critic` read."""
+        return TensorDict(self._inputs(packed, toll, prefix), batch_size=[self.env.n_agents])
+
+
+class _Choice(Distribution):
+    """A softmax of `scores` [N, U, A], worked out once for each distinct observation."""
+
+    def __init__(self, scores: Tensor, index: Tensor | None) -> None:
+        super().__init__(validate_args=False)
+        # With the few actions on the last axis, a softmax is several times slower.
+        self._log = scores.mT.log_softmax(1).clamp(min=-50)
+        self._index = index
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        width = self._log.shape[2]
+        column = torch.arange(width, device=value.device) if self._index is None else self._index
+        return self._log.flatten(1).gather(1, value * width + column)
+
+    def entropy(self) -> Tensor:
+        # TorchRL would start to sample on meeting a NaN. The objective still reports it.
+        return spread(-(self._log.exp() * self._log).sum(1).nan_to_num(), self._index)
+
+
+class _Actor(nn.Module):
+    in_keys = ("inputs", "handicap", "index")
+
+    def __init__(self, network: Networks) -> None:
+        super().__init__()
+        self.network = network
+
+    def get_dist(self, batch: TensorDict) -> _Choice:
+        return _Choice(self.network(batch["inputs"]) + batch["handicap"], batch.get("index", None))
+
+
+class _Critic(nn.Module):
+    """Values each step by its `state_inputs` if there are any, and else by the actor's inputs."""
+
+    in_keys = ("inputs", "index", "state_inputs")
+
+    def __init__(self, network: Networks) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, batch: TensorDict) -> TensorDict:
+        if (state := batch.get("state_inputs", None)) is not None:
+            return batch.set("state_value", self.network(state))
+        values = spread(self.network(batch["inputs"])[..., 0], batch.get("index", None))
+        return batch.set("state_value", values[..., None])
+
+
+def _select(steps: Steps, chosen: Tensor) -> Steps:
+    """The `chosen` steps of every agent."""
+
+    def select(values: Tensor) -> Tensor:
+        index = chosen.to(values.device).reshape(1, -1, *[1] * (values.ndim - 2))
+        return values.gather(1, index.expand(len(values), -1, *values.shape[2:]))
+
+    return {key: select(values) for key, values in steps.items()}
