@@ -59,6 +59,7 @@ class DeepAgents(ABC):
         self._price = torch.zeros(env.n_agents, env.slots, env.n_resources)
         self._steps = self._rollouts = 0
 
+    @torch.enable_grad()
     def learn(self, start: Callable[..., World], price: Tensor, steps: int, seed: int) -> Figures:
         """Learn at `price` [N, L, K] from at most `steps` steps, and return the mean losses.
 
@@ -201,8 +202,7 @@ class DeepLearner(LocalLearner):
         self._agents = self._build(env, seed)
 
     def learn(self, price: Tensor, steps: int, seed: int) -> Figures:
-        with torch.enable_grad():
-            return self._agents.learn(self._agents.env.start, price, steps, seed)
+        return self._agents.learn(self._agents.env.start, price, steps, seed)
 
     def policy(self) -> Policy:
         return self._agents.policy()

@@ -1,0 +1,62 @@
+"""What the deep baselines share: the deep learners' agents, set loose in the joint system."""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dcc.arrays import State
+from dcc.baselines.base import Baseline
+from dcc.joint.system import JointSystem
+from dcc.learner.policy import Policy
+from dcc.learners.deep import DeepAgents, Figures
+from dcc.problem.base import SharedResourceProblem
+from dcc.seeding import derive_seed
+from dcc.training.events import Callback
+
+
+class DeepBaseline(Baseline):
+    """All agents learn at once. They pay no price, but the congestion that they really meet."""
+
+    def __init__(
+        self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
+    ) -> None:
+        super().__init__(problem, callbacks=callbacks, **settings)
+        self._agents = self._build(derive_seed(self.seed, "setup"))
+
+    @abstractmethod
+    def _build(self, seed: int) -> DeepAgents:
+        """Untrained agents with this method's settings."""
+
+    @property
+    @abstractmethod
+    def common(self) -> bool:
+        """Whether every agent learns from the fleet's mean cost rather than its own."""
+
+    def _learn(self, steps: int, seed: int) -> Figures:
+        env, system = self.env, _Team if self.common else JointSystem
+        start = functools.partial(system, self.problem, slots=env.slots)
+        free = torch.zeros(env.n_agents, env.slots, env.n_resources)
+        figures = self._agents.learn(start, free, steps, seed)
+        return {name: values.cpu() for name, values in figures.items()}
+
+    def _policy(self) -> Policy:
+        return self._agents.policy()
+
+    def state_dict(self) -> State:
+        return super().state_dict() | {"agents": self._agents.state_dict()}
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._agents.load_state_dict(state["agents"])
+
+
+class _Team(JointSystem):
+    """The joint system, with the fleet's mean cost for every agent."""
+
+    def step(self, action: Tensor) -> dict[str, Tensor]:
+        step = super().step(action)
+        return step | {"cost": step["cost"].mean(0).expand_as(step["cost"])}

@@ -1,0 +1,101 @@
+"""Multi-agent PPO under real congestion, with critics that see one agent or the whole fleet."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
+
+import torch
+from tensordict import TensorDict
+from torch import Tensor
+
+from dcc.baselines.base import BaselineSettings
+from dcc.baselines.deep import DeepBaseline
+from dcc.errors import InputError
+from dcc.learners.deep import DeepAgents
+from dcc.learners.deep_settings import PPOSettings
+from dcc.learners.experience import Steps
+from dcc.learners.ppo import PPOAgents
+from dcc.settings import configurable
+
+_MOST_NUMBERS = 500_000_000  # in the critics' inputs for one rollout: 2 GB
+
+
+@configurable
+class IPPOSettings(PPOSettings, BaselineSettings):
+    """The keyword arguments of `IPPO`."""
+
+    common: bool = True
+    """Whether every agent learns from the fleet's mean cost rather than its own."""
+
+
+@configurable
+class MAPPOSettings(IPPOSettings):
+    """The keyword arguments of `MAPPO`."""
+
+    critic_view: Literal["all", "mean"] = "mean"
+    """What a critic sees beside its agent's observation: every agent's, or their mean."""
+
+
+class IPPO(DeepBaseline):
+    """Independent PPO: each agent's actor and critic see only its own observation."""
+
+    Settings = IPPOSettings
+    settings: IPPOSettings
+    paper: ClassVar[Mapping[str, Any]] = {
+        "steps": 16_000_000,
+        "learning_rate": 0.001,
+        "annealing_steps": None,
+        # The paper has 8 environments and 64 minibatches, but no rollout length. We take 1,000.
+        "batch_steps": 8000,
+        "minibatch_steps": 125,
+        "episode_steps": 100,
+        "epochs": 2,
+        "gae_lambda": 0.95,
+        "clip": 0.2,
+        "entropy": 0.01,
+        "critic_weight": 0.5,
+        "max_gradient_norm": 0.5,
+        "greedy": False,
+    }
+
+    @property
+    def common(self) -> bool:
+        return self.settings.common
+
+    def _build(self, seed: int) -> DeepAgents:
+        return PPOAgents(self.env, self.settings, seed)
+
+
+class MAPPO(IPPO):
+    """PPO with centralised critics. Actors still see only their own agent, so they run alone."""
+
+    Settings = MAPPOSettings
+    settings: MAPPOSettings
+    paper: ClassVar[Mapping[str, Any]] = {**IPPO.paper, "critic_view": "all"}
+
+    def _build(self, seed: int) -> DeepAgents:
+        return _CentralCritics(self.env, self.settings, seed)
+
+
+class _CentralCritics(PPOAgents):
+    _settings: MAPPOSettings
+
+    def _critic_features(self) -> int:
+        s, agents = self._settings, self.env.n_agents
+        features = self.env.n_features * (1 + (agents if s.critic_view == "all" else 1))
+        if s.critic_view == "all" and agents * s.batch_steps * features > _MOST_NUMBERS:
+            raise InputError(
+                f"The critics of {agents} agents cannot all see each other within 2 GB. "
+                "Set critic_view to 'mean', or lower batch_steps."
+            )
+        return features
+
+    def _batch(self, packed: Steps, toll: Tensor, prefix: str = "") -> TensorDict:
+        batch = super()._batch(packed, toll, prefix)
+        own = batch["inputs"]
+        if (index := batch.get("index", None)) is not None:
+            own = own.gather(1, index[..., None].expand(-1, -1, own.shape[2]))
+        if self._settings.critic_view == "all":
+            fleet = own.transpose(0, 1).flatten(1)
+        else:
+            fleet = own.sum(0) / len(own) ** 0.5  # the mean, at a deviation of about 1
+        return batch.set("state_inputs", torch.cat([own, fleet.expand(len(own), -1, -1)], dim=-1))
