@@ -1,0 +1,88 @@
+"""Metrics as JSON Lines."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from dcc.arrays import Array
+from dcc.callbacks import figures
+from dcc.files.atomic import explained
+from dcc.files.versions import DamagedError, check_version
+from dcc.training.events import Callback, LearnEvent, MultiplierEvent, RoundEvent, StartEvent
+
+VERSION = 1
+
+
+class MetricsWriter(Callback):
+    """Writes one line for each event to `path`, a round at a time.
+
+    A run first drops the rows of rounds that it has yet to do, so resuming repeats none.
+    Only round rows list every agent, to six digits, which keeps the file of a large fleet small.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    def on_start(self, event: StartEvent) -> None:
+        self._clock = event.trainer.clock
+        self._lines: list[str] = []
+        with explained(self.path):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with self.path.open("a+b") as file:
+                file.seek(0)
+                rows = _rows(file, self.path) if event.trainer.round else ()
+                kept = [end for row, end in rows if row["round"] <= event.trainer.round]
+                file.truncate(max(kept, default=0))
+
+    def on_learn(self, event: LearnEvent) -> None:
+        means = figures.learner_means(event)
+        self._add("learn", event.round, learning_steps=int(event.learning_steps), metrics=means)
+
+    def on_multipliers(self, event: MultiplierEvent) -> None:
+        means = figures.multiplier_means(event, self._clock)
+        self._add("multipliers", event.round, iteration=event.iteration, **means)
+
+    def on_round(self, event: RoundEvent) -> None:
+        arrays = figures.round_arrays(event, self._clock)
+        lists = {name: None if each is None else _short(each) for name, each in arrays.items()}
+        self._add("round", event.round, **figures.round_numbers(event), **lists)
+        with explained(self.path), self.path.open("ab") as file:
+            file.write("".join(self._lines).encode())
+            file.flush()
+            os.fsync(file.fileno())  # the checkpoint that follows vouches for these rows
+        self._lines.clear()
+
+    def _add(self, event: str, round: int, **fields: Any) -> None:
+        row = {"format_version": VERSION, "event": event, "round": round, **fields}
+        self._lines.append(json.dumps(row, separators=(",", ":")) + "\n")
+
+
+def read_metrics(path: Path) -> list[dict[str, Any]]:
+    """The rows of a metrics file, which may be growing, or not yet there."""
+    if not path.exists():
+        return []
+    with path.open("rb") as file:
+        return [row for row, _ in _rows(file, path)]
+
+
+def _rows(file: BinaryIO, path: Path) -> Iterator[tuple[dict[str, Any], int]]:
+    """Each row, and the offset at which it ends. A last line that was cut short is no row."""
+    end = 0
+    for number, line in enumerate(file, start=1):
+        if not line.endswith(b"\n"):
+            return
+        end += len(line)
+        try:
+            row = json.loads(line)
+        except (ValueError, RecursionError):
+            row = None
+        if not isinstance(row, dict) or not isinstance(row.get("round"), int):
+            raise DamagedError(f"{path}, line {number}, is damaged. Delete that line.")
+        check_version(row, VERSION, path)
+        yield row, end
+
+
+def _short(values: Array) -> list[list[float | None]]:
+    return [[figures.finite(float(f"{value:.6g}")) for value in row] for row in values.tolist()]

@@ -1,0 +1,53 @@
+"""The `dcc` command. Its modules import torch only once a command runs, so help is instant."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from cyclopts import App, CycloptsError, Parameter
+
+from dcc.errors import InputError, TrainingError
+
+_COMMANDS = ("train", "resume", "evaluate", "export", "report", "compare", "reproduce", "check")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status: 2 for bad input, 1 if training failed."""
+    try:
+        status = _app()(arguments, print_error=False, exit_on_error=False)
+    except CycloptsError as error:
+        return _fail(f"{str(error).strip()} See --help.", 2)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except TrainingError as error:
+        return _fail(str(error), 1)
+    except MemoryError:
+        return _fail("Out of memory. Use fewer devices, states or slots.", 1)
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Stopped.", file=sys.stderr)
+        return getattr(stop, "status", 130)
+    return status if type(status) is int else 0
+
+
+def _app() -> App:
+    app = App(
+        name="dcc",
+        help="Train many agents that share a congestible resource.",
+        version=lambda: version("dcc-rl"),
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+        suppress_keyboard_interrupt=False,
+    )
+    for position, name in enumerate(_COMMANDS):
+        try:
+            module = importlib.import_module(f"dcc.cli.{name}")
+        except ModuleNotFoundError:  # TEMPORARY
+            continue
+        app.command(getattr(module, name), sort_key=position)
+    return app
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"dcc: {message}", file=sys.stderr)
+    return status

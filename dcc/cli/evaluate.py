@@ -1,0 +1,77 @@
+"""`dcc evaluate`."""
+
+from pathlib import Path
+from typing import Literal
+
+from dcc.cli.flags import AllowPlugins, Whole
+from dcc.errors import InputError
+
+
+def evaluate(
+    folder: Path,
+    /,
+    *,
+    simulate: bool = False,
+    episodes: Whole = None,
+    criterion: Literal["discounted", "average"] | None = None,
+    replay: bool = False,
+    drift: float | None = None,
+    policy: Path | None = None,
+    seed: Whole = 0,
+    allow_plugins: AllowPlugins = False,
+) -> None:
+    """Give the true cost of a run's policy: exact on a finite problem, and otherwise simulated.
+
+    Args:
+        folder: A finished run.
+        simulate: Simulate even where the exact cost is known.
+        episodes: Simulate this many episodes.
+        criterion: By default the one that the run was trained for.
+        replay: Also run the fleet on its measured harvest traces.
+        drift: The share of devices, from 0 to 1, whose counter is one slot early or late.
+        policy: An exported policy.json, to evaluate in place of the run's own.
+        seed: Decides the simulation, the replay and which devices drift.
+    """
+    if drift is not None and not 0 <= drift <= 1:
+        raise InputError(f"--drift is {drift:g}, but it should be a share from 0 to 1.")
+    if seed is None or seed < 0:
+        raise InputError(f"--seed is {seed}, but it should be at least 0.")
+
+    from dcc.files.policies import read_policy_json
+    from dcc.joint import evaluation
+    from dcc.learner.policy import TablePolicy
+    from dcc.runs.display import bound_rows, cost_text, fairness_text, show
+    from dcc.runs.folder import load_run
+
+    run = load_run(folder, allow_plugins=allow_plugins)
+    problem, slots = run.problem, run.config["slots"]
+    criterion = criterion or run.config["criterion"]
+    if replay and not hasattr(problem, "replay"):
+        raise InputError(f"{type(problem).__name__} has no measured trace. Leave out --replay.")
+    if policy is None:
+        acting = run.policy
+    else:
+        evaluation.check_table(problem, table := read_policy_json(policy, problem))
+        acting = TablePolicy(table)
+    if drift is not None:
+        from dcc.joint.drift import with_drift
+
+        if not isinstance(acting, TablePolicy) or acting.probabilities.shape[1] == 1:
+            raise InputError("--drift needs a run on a finite problem, trained with --slots.")
+        acting = with_drift(acting, drift, seed)
+    replayed = problem.replay(acting, seed=seed) if replay else None  # type: ignore[attr-defined]
+    if simulate or episodes is not None or problem.model is None:
+        found = evaluation.simulate(
+            problem, acting, slots=slots, criterion=criterion, episodes=episodes, seed=seed
+        )
+    else:
+        found = evaluation.evaluate(problem, acting, slots=slots, criterion=criterion)
+    known = run.summary if run.summary and run.summary["criterion"] == criterion else {}
+    show(
+        {
+            "cost": cost_text(found, criterion),
+            "replayed cost": None if replayed is None else cost_text(replayed, "measured trace"),
+            **bound_rows(found.cost, known.get("lower_bound")),
+            "fairness": fairness_text(found),
+        }
+    )

@@ -1,0 +1,25 @@
+"""`dcc export`."""
+
+from pathlib import Path
+
+from dcc.cli.flags import AllowPlugins
+
+
+def export(
+    folder: Path, /, *, out: Path | None = None, allow_plugins: AllowPlugins = False
+) -> None:
+    """Write a run's policy in a form that needs no DCC.
+
+    Args:
+        folder: A finished run.
+        out: A .json file for a table (finite problems), or a .pt2 file for a torch.export
+            program. By default policy.json, or else policy.pt2, in the run's folder.
+    """
+    from dcc.runs import exporting
+    from dcc.runs.folder import load_run
+
+    run = load_run(folder, allow_plugins=allow_plugins)
+    if out is None:
+        out = folder / ("policy.pt2" if run.problem.model is None else "policy.json")
+    exporting.export(run, out)
+    print(f"Wrote {out}")

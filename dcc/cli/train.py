@@ -1,0 +1,114 @@
+"""`dcc train`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from dcc.cli.flags import AllowPlugins, Whole
+from dcc.errors import InputError
+from dcc.files.toml import parse_value
+from dcc.runs.config import layered, nested, read_config
+
+
+def train(
+    config: Path | None = None,
+    /,
+    *,
+    problem: str | None = None,
+    fleet: Path | None = None,
+    devices: Whole = None,
+    alpha: float | None = None,
+    method: str | None = None,
+    learner: str | None = None,
+    preset: Literal["paper"] | None = None,
+    gradient: Literal["spsa", "multiplier"] | None = None,
+    pricing: Literal["expected", "mean-field"] | None = None,
+    criterion: Literal["discounted", "average"] | None = None,
+    slots: Whole = None,
+    steps: Whole = None,
+    rounds: Whole = None,
+    seed: Whole = None,
+    theta: float | None = None,
+    cap: float | None = None,
+    workers: Whole = None,
+    ray_address: str | None = None,
+    settings: Annotated[list[str] | None, Parameter(name="--set")] = None,
+    start_from: Annotated[Path | None, Parameter(name="--from")] = None,
+    out: Path | None = None,
+    overwrite: bool = False,
+    wandb: Annotated[bool | None, Parameter(negative="--no-wandb")] = None,
+    quiet: bool = False,
+    allow_plugins: AllowPlugins = False,
+) -> None:
+    """Train a fleet, and report its true cost beside the lower bound.
+
+    Args:
+        config: A TOML file of settings. Flags override it.
+        problem: offloading (the default), multi-server, spectrum, ev-charging, gymnasium,
+            or module:Class.
+        fleet: A file with one row for each device.
+        devices: Or this many devices, drawn at random.
+        alpha: The exponent of congestion: each of n users pays (n - 1) ^ alpha.
+        method: dcc (the default), or a baseline: iql, iql-common, mappo, ippo, a2c-central, never.
+        learner: q-learning, model-based, exact, ppo, dqn, or module:Class.
+        preset: Use the paper's hyperparameters as the defaults.
+        gradient: How the gradient of the budgets is estimated.
+        pricing: Price by the distribution of the others' usage, or by its mean.
+        criterion: The cost that is minimised.
+        slots: The period of a shared step counter, with budgets and prices for each slot.
+        steps: Each agent's learning steps in all.
+        rounds: Updates of the budgets.
+        seed: Decides every random number, those of a random fleet too.
+        theta: Each agent's first budget, from 0 to 1.
+        cap: The most budgeted load on a resource.
+        workers: Ray actors that share the agents.
+        ray_address: A Ray cluster to join.
+        settings: Any other setting, as key=value: --set learner.exploration=0.2. May be repeated.
+        start_from: A finished run to take settings, budgets and learning from.
+        out: The run's folder. By default a new one under runs/.
+        overwrite: Replace a run that is already in that folder.
+        wandb: Log to Weights & Biases. On by default.
+        quiet: Print no progress and no table.
+    """
+    if fleet is not None and devices is not None:
+        raise InputError("Give --fleet or --devices, not both.")
+    flags = {
+        "problem.name": problem,
+        "problem.fleet": None if fleet is None else str(fleet),
+        "problem.devices": devices,
+        "problem.alpha": alpha,
+        "method": method,
+        "learner": learner,
+        "preset": preset,
+        "gradient": gradient,
+        "pricing": pricing,
+        "criterion": criterion,
+        "slots": slots,
+        "steps": steps,
+        "rounds": rounds,
+        "seed": seed,
+        "theta": theta,
+        "cap": cap,
+        "workers": workers,
+        "ray_address": ray_address,
+        "wandb.enabled": wandb,
+    }
+    given = {key: value for key, value in flags.items() if value is not None}
+    for setting in settings or ():
+        key, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set takes key=value, as in --set iterations=4, not {setting!r}.")
+        given[key.strip()] = parse_value(value.strip())
+    merged = layered(read_config(config), nested(given))
+
+    from dcc.runs import training
+
+    training.train(
+        merged,
+        out,
+        overwrite=overwrite,
+        quiet=quiet,
+        start_from=start_from,
+        allow_plugins=allow_plugins,
+    )

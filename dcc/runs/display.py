@@ -1,0 +1,50 @@
+"""The short tables that end a command."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from dcc.joint.evaluation import Evaluation
+from dcc.training.result import Result
+
+
+def show_result(result: Result, folder: Path) -> None:
+    """Print what a run achieved, and where it is."""
+    show(
+        {
+            "cost": cost_text(result.evaluation, result.clock.criterion),
+            "long-run cost": _number(result.long_run_cost),
+            "never-offload cost" if "offload" in result.problem.actions else "never-use cost": (
+                _number(result.never_cost)
+            ),
+            **bound_rows(result.cost, result.lower_bound),
+            "fairness": fairness_text(result.evaluation),
+            "files": str(folder),
+        }
+    )
+
+
+def show(rows: Mapping[str, str | None]) -> None:
+    """Print the rows that have a value. Plain text, so that a path is never wrapped or styled."""
+    width = max(map(len, rows))
+    print("\n".join(f"{name:{width}}  {text}" for name, text in rows.items() if text is not None))
+
+
+def cost_text(evaluation: Evaluation, criterion: str) -> str:
+    """The cost per step and agent, and how sure it is."""
+    if not evaluation.interval:
+        return f"{_number(evaluation.cost)} ({criterion})"
+    return f"{_number(evaluation.cost)} +/- {evaluation.interval:.2g} ({criterion}, 95% interval)"
+
+
+def bound_rows(cost: float, bound: float | None) -> dict[str, str | None]:
+    """The lower bound and the gap to it, where there is one."""
+    gap = f"{(cost - bound) / abs(bound):.1%} above the bound" if bound else None
+    return {"lower bound": _number(bound), "gap": gap}
+
+
+def fairness_text(evaluation: Evaluation) -> str:
+    return f"{evaluation.fairness:.3f} (Jain's index of the agents' costs)"
+
+
+def _number(value: float | None) -> str | None:
+    return None if value is None else f"{value:#.6g}"

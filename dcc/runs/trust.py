@@ -1,0 +1,43 @@
+"""A run folder may come from anyone, so the code that it names is imported only on request."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from dcc import plugins
+from dcc.errors import InputError
+from dcc.runs.config import texts
+
+
+def named_code(config: Mapping[str, Any]) -> Iterator[tuple[tuple[Any, ...], str]]:
+    """Each name in `config` that could lead to an import from outside DCC, and where it stands.
+
+    Any text with a colon counts, except in the few places that are known to hold mere labels.
+    """
+    for path, text in texts(config):
+        match path:
+            case ("wandb" | "ray_address", *_):
+                foreign = False
+            case ("learner", int(), "agents", int()) | ("problem", "names", int()):
+                foreign = False
+            case ("problem", "devices", int(), "name"):
+                foreign = False
+            case ("callbacks",) | ("callbacks", int()) | ("callbacks", *_, "name"):
+                foreign = True
+            case (kind,) | (kind, int()) | (kind, "name") | (kind, int(), "name") if (
+                kind in plugins.BUILT_IN
+            ):
+                foreign = text not in plugins.BUILT_IN[kind]  # an entry point is code as well
+            case _:
+                foreign = ":" in text
+        if foreign:
+            yield path, text
+
+
+def refuse_plugins(config: Mapping[str, Any], folder: Path) -> None:
+    """Raise if building `config`, read from `folder`, would import code from outside DCC."""
+    if names := list(dict.fromkeys(f"{name!r:.80}" for _, name in named_code(config))):
+        raise InputError(
+            f"The run in {folder} names code from outside DCC: {', '.join(names[:5])}. Importing "
+            "it would run it. If you trust it, add --allow-plugins (in Python, allow_plugins=True)."
+        )
