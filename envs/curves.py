@@ -1,16 +1,30 @@
 """Congestion curves as options of a problem."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from dcc import plugins
+from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.congestion import Congestion, PowerCongestion
+from dcc.problem.congestion import Congestion, PowerCongestion, unit_cost
 from dcc.settings import as_json
 
 CurveSpec: TypeAlias = Congestion | str | Mapping[str, Any]
 """A function, its `module:function`, or a table of `PowerCongestion`'s `alpha` and `scale`."""
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """`curve`, in another unit of cost."""
+
+    curve: Congestion
+    factor: float
+
+    def __call__(self, load: Array) -> Array:
+        return self.factor * unit_cost(self.curve, np.asarray(load))
 
 
 def curve_from(spec: CurveSpec) -> Congestion:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -41,7 +42,7 @@ class Device:
                 )
             object.__setattr__(self, setting, int(value))
 
-    @property
+    @cached_property
     def deepest_debt(self) -> int:
         """The least energy that the device can have."""
         return min(0, min(self.harvest.levels) - max(self.cost.levels))
@@ -53,17 +54,17 @@ class Device:
         ]
         return ("age", "battery", *chains)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int, int, int]:
         """How many ages, energies, last harvests and last costs the states run through."""
         energies = self.battery - self.deepest_debt + 1
-        return self.max_age, energies, len(_draws(self.harvest)[0]), len(_draws(self.cost)[0])
+        return self.max_age, energies, len(draws(self.harvest)[0]), len(draws(self.cost)[0])
 
     @property
     def n_transitions(self) -> int:
         """The most entries that building the model takes."""
-        draws = [int(np.count_nonzero(_draws(source)[0])) for source in (self.harvest, self.cost)]
-        return math.prod([*self.shape[:2], len(ACTIONS), *draws])
+        outcomes = [int(np.count_nonzero(draws(source)[0])) for source in (self.harvest, self.cost)]
+        return math.prod([*self.shape[:2], len(ACTIONS), *outcomes])
 
     def check_size(self) -> None:
         """Refuse a model that is too large to build."""
@@ -76,6 +77,17 @@ class Device:
                     f"Device {self.name!r} has {size:,} {what}, and the limit is {most:,}. "
                     "Count energy in a larger unit, or lower battery or max_age."
                 )
+
+    def pack(self, age: Array, energy: Array, harvest: Array | int, cost: Array | int) -> Array:
+        """The index of a state. `harvest` and `cost` are the indices of the last levels."""
+        # A uniform draw leaves nothing in the state: its axis has length 1, so its index wraps to 0.
+        parts = (age - 1, energy - self.deepest_debt, harvest, cost)
+        return np.asarray(np.ravel_multi_index(parts, self.shape, mode="wrap"))
+
+    def unpack(self, state: Array) -> tuple[Array, Array, Array, Array]:
+        """The inverse of `pack`."""
+        age, energy, harvest, cost = np.unravel_index(state, self.shape)
+        return age + 1, energy + self.deepest_debt, harvest, cost
 
     def move(
         self,
@@ -93,10 +105,9 @@ class Device:
 
     def model(self) -> LocalModel:
         """The tables, with states in the order of their labels."""
-        (harvests, harvest_start), (costs, cost_start) = _draws(self.harvest), _draws(self.cost)
-        shape = self.shape
-        age, energy, last_harvest, last_cost = np.indices(shape).reshape(4, -1)
-        age, energy, size = age + 1, energy + self.deepest_debt, len(age)
+        (harvests, harvest_start), (costs, cost_start) = draws(self.harvest), draws(self.cost)
+        size = math.prod(self.shape)
+        age, energy, last_harvest, last_cost = self.unpack(np.arange(size))
         legal = np.column_stack([np.ones(size, bool), energy >= 0, energy >= 0])
         rows, columns, chances = [], [], []
         for action, (h, harvest), (c, cost) in itertools.product(
@@ -105,10 +116,8 @@ class Device:
             chance = harvests[last_harvest, h] * costs[last_cost, c]
             s = np.flatnonzero(legal[:, action] & (chance > 0))
             next_age, next_energy = self.move(age[s], energy[s], action, harvest, cost)
-            # A uniform draw has one row and leaves nothing in the state: its index wraps to 0.
-            after = (next_age - 1, next_energy - self.deepest_debt, h % shape[2], c % shape[3])
             rows.append(s * len(ACTIONS) + action)
-            columns.append(np.ravel_multi_index(after, shape))
+            columns.append(self.pack(next_age, next_energy, h, c))
             chances.append(chance[s])
         entries = np.concatenate(chances), (np.concatenate(rows), np.concatenate(columns))
         start = (energy >= 0) * harvest_start[last_harvest] * cost_start[last_cost]
@@ -131,7 +140,7 @@ def local_cost(age: Array, energy: Array) -> Array:
     return np.asarray(age + np.maximum(-energy, 0))
 
 
-def _draws(source: Energy) -> tuple[Array, Array]:
+def draws(source: Energy) -> tuple[Array, Array]:
     """The chance of each level given what the state remembers, and where that memory starts."""
     if isinstance(source, MarkovChain):
         return np.array(source.transitions), np.array(source.start)

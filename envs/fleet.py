@@ -1,18 +1,42 @@
-"""Fleets of devices: drawn at random, or written as the tables of a settings file."""
+"""Fleets of devices: drawn at random, read from a file, or written as the tables of a settings file."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dcc.envs.device import Device
 from dcc.envs.energy import Energy, MarkovChain, Uniform
-from dcc.envs.limits import MOST_FLEET_TRANSITIONS, check_count
+from dcc.envs.fleet_file import read_fleet
+from dcc.envs.limits import check_count, check_fleet
 from dcc.errors import InputError, suggest
 from dcc.plugins import checked_options
 from dcc.problem.model import LocalModel
 
 _KEYS = ("name", "harvest", "cost", "battery", "max_age")
+
+
+def chosen_devices(
+    fleet: str | Path | None,
+    devices: int | Sequence[Any] | None,
+    chains: Mapping[str, Any] | None,
+    *,
+    encoding: str | None,
+    seed: int,
+    usual: int = 10,
+    **sizes: int,
+) -> list[Device]:
+    """The devices that a problem's options ask for; the `usual` count if they don't say."""
+    if fleet is not None and devices is not None:
+        raise InputError("Both fleet and devices are set. Give a fleet file or devices.")
+    if isinstance(devices, Sequence):
+        return devices_from_tables(devices, chains or {}, **sizes)
+    if chains:
+        raise InputError("chains serve a list of devices. Add the list, or remove chains.")
+    if fleet is not None:
+        return read_fleet(Path(fleet), encoding, **sizes)
+    return random_devices(usual if devices is None else devices, seed, **sizes)
 
 
 def random_devices(count: int, seed: int, **sizes: int) -> list[Device]:
@@ -33,13 +57,7 @@ def device_models(devices: Sequence[Device]) -> list[LocalModel]:
     kinds = dict.fromkeys(devices)
     for kind in kinds:
         kind.check_size()
-    largest = max(kind.n_transitions for kind in kinds)
-    if len(kinds) * largest > MOST_FLEET_TRANSITIONS:
-        raise InputError(
-            f"The fleet has {len(kinds):,} kinds of device with up to {largest:,} transitions "
-            f"each, and the limit is {MOST_FLEET_TRANSITIONS:,} in all. Devices with equal "
-            "numbers share their tables: round the numbers, or count energy in a larger unit."
-        )
+    check_fleet(len(kinds), max(kind.n_transitions for kind in kinds))
     models = {kind: kind.model() for kind in kinds}
     return [models[device] for device in devices]
 

@@ -9,9 +9,12 @@ import numpy as np
 
 from dcc.envs.curves import CurveSpec, curve_from, curve_option
 from dcc.envs.device import ACTIONS, OFFLOAD, Device
-from dcc.envs.fleet import device_models, devices_as_tables, devices_from_tables, random_devices
-from dcc.envs.fleet_file import read_fleet
+from dcc.envs.fleet import chosen_devices, device_models, devices_as_tables
+from dcc.envs.replay import Replay
 from dcc.errors import InputError
+from dcc.joint.evaluation import Evaluation, simulate
+from dcc.learner.policy import Policy
+from dcc.problem.clock import Criterion
 from dcc.problem.congestion import PowerCongestion
 from dcc.problem.finite import FiniteProblem
 from dcc.settings import Count, Positive, Whole
@@ -53,6 +56,7 @@ class TaskOffloading(FiniteProblem):
         cls,
         *,
         fleet: str | Path | None = None,
+        encoding: str | None = None,
         devices: Count | list[Any] | None = None,
         chains: Mapping[str, Any] | None = None,
         seed: Whole = 0,
@@ -67,23 +71,16 @@ class TaskOffloading(FiniteProblem):
 
         Args:
             fleet: A fleet file.
+            encoding: The code page of a fleet or trace file that is not Unicode.
             devices: How many to draw at random (10 if there is no `fleet`), or a table for each.
             chains: Markov chains by name, for the tables in `devices` to refer to.
             seed: Decides the random devices.
             battery: The battery of each device that does not state its own.
             max_age: The oldest age of each device that does not state its own.
         """
-        sizes = {"battery": battery, "max_age": max_age}
-        if fleet is not None and devices is not None:
-            raise InputError("Both fleet and devices are set. Give a fleet file or devices.")
-        if chains and not isinstance(devices, Sequence):
-            raise InputError("chains serve a list of devices. Add the list, or remove chains.")
-        if fleet is not None:
-            members = read_fleet(Path(fleet), **sizes)
-        elif isinstance(devices, Sequence):
-            members = devices_from_tables(devices, chains or {}, **sizes)
-        else:
-            members = random_devices(10 if devices is None else devices, seed, **sizes)
+        members = chosen_devices(
+            fleet, devices, chains, encoding=encoding, seed=seed, battery=battery, max_age=max_age
+        )
         return cls(members, alpha=alpha, congestion=congestion, discount=discount, horizon=horizon)
 
     @classmethod
@@ -107,3 +104,20 @@ class TaskOffloading(FiniteProblem):
 
     def state_fields(self, agent: int) -> tuple[str, ...]:
         return self.devices[agent].state_fields
+
+    def replay(
+        self,
+        policy: Policy,
+        *,
+        slots: int | None = None,
+        criterion: Criterion = "discounted",
+        episodes: int | None = None,
+        seed: int = 0,
+    ) -> Evaluation:
+        """As `simulate`, but with harvests read from the measured traces, not drawn from chains.
+
+        An episode begins at one random row of all traces, so the devices see the same sky.
+        """
+        return simulate(
+            Replay(self), policy, slots=slots, criterion=criterion, episodes=episodes, seed=seed
+        )
