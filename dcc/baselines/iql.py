@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numba import njit
+from pydantic import Field
 
 from dcc import plugins
 from dcc.arrays import Array, State
@@ -21,13 +22,14 @@ from dcc.settings import Count, Positive, Share, configurable
 from dcc.training.events import Callback
 
 _DECAY_STEPS = 100_000
+_GAIN_RATE = 0.05
 
 
 @configurable
 class IQLSettings(BaselineSettings):
     """The keyword arguments of `IQL` on a finite problem."""
 
-    learning_rate: Positive | None = None
+    learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
     """A constant rate. By default 1 / (1 + `rate_decay` * visits), down to `least_rate`."""
 
     rate_decay: Positive = 0.05
@@ -36,14 +38,27 @@ class IQLSettings(BaselineSettings):
     least_rate: Share = 0.002
     """The floor of the default rate, which lets values follow the other agents."""
 
-    exploration: Share = 0.05
-    """The chance of a random legal action."""
+    exploration: Share = 0.3
+    """The first chance of a random legal action."""
 
-    exploration_decay: Share = 1.0
+    exploration_decay: Share = 0.8
     """The factor on `exploration` for every 100,000 steps."""
 
+    centre: bool = True
+    """Whether values are learned relative to the mean cost, which lets them settle sooner."""
+
     episode_steps: Count | None = None
-    """Steps before the fleet restarts. By default the problem's horizon."""
+    """Steps before the fleet restarts. By default 1 / (1 - discount); 2.5 times that if common."""
+
+
+@configurable
+class CommonIQLSettings(IQLSettings):
+    """Other defaults for `CommonIQL`, which must average the others' costs out of its own."""
+
+    rate_decay: Positive = 0.2
+    least_rate: Share = 0.0
+    exploration: Share = 0.5
+    exploration_decay: Share = 0.9
 
 
 class IQL(Baseline):
@@ -52,12 +67,13 @@ class IQL(Baseline):
     On a problem without a finite model, the constructor returns independent DQN instead.
     """
 
-    Settings = IQLSettings
+    Settings: ClassVar[type[IQLSettings]] = IQLSettings
     settings: IQLSettings
     paper: ClassVar[Mapping[str, Any]] = {
         "learning_rate": 0.05,
         "exploration": 0.05,
         "exploration_decay": 0.95,
+        "centre": False,
         "episode_steps": 100,
     }
     supports_average = True
@@ -75,28 +91,36 @@ class IQL(Baseline):
     ) -> None:
         super().__init__(problem, callbacks=callbacks, **settings)
         env = self.env
-        shape = env.n_agents, env.slots, env.n_states or 0, env.n_actions
-        self._q = np.zeros(shape)
-        self._visits = np.zeros(shape, np.int64)
+        legal = env.model.tables.legal[env.model.kind]
+        self._q = np.where(legal, 0.0, np.inf)[:, None].repeat(env.slots, axis=1)
+        self._visits = np.zeros(self._q.shape, np.uint32)
         self._gain = np.zeros(env.n_agents)
 
     def _learn(self, steps: int, seed: int) -> Mapping[str, Any]:
         s, model = self.settings, self.env.model
-        decay = s.exploration_decay ** (self.learning_steps / _DECAY_STEPS)
         schedule = _Schedule(
             steps=steps,
-            length=s.episode_steps or self.problem.horizon,
+            before=self.learning_steps,
+            length=s.episode_steps or self._usual_episode(),
             gamma=self.clock.gamma,
-            exploration=s.exploration * decay,
+            exploration=s.exploration,
+            exploration_decay=s.exploration_decay,
             rate_decay=s.rate_decay,
             least_rate=s.learning_rate or s.least_rate,
             most_rate=s.learning_rate or 1.0,
-            gain_rate=1 - self.problem.discount if self.clock.criterion == "average" else 0.0,
+            gain_rate=_GAIN_RATE if s.centre or s.criterion == "average" else 0.0,
             common=self.common,
         )
         streams, loads = agent_streams(seed, self.env.agents), _Loads.of(self.problem)
         learned = self._q, self._visits, self._gain
         return {"td_error": _learn(model.tables, model.kind, loads, streams, *learned, schedule)}
+
+    def _usual_episode(self) -> int:
+        """Restart about as often as the discount says that the start matters, but see each slot."""
+        steps = self.problem.horizon
+        if self.clock.criterion == "discounted":
+            steps = min(steps, round((2.5 if self.common else 1) / (1 - self.problem.discount)))
+        return max(steps, self.clock.slots)
 
     def _policy(self) -> Policy:
         # An untried action is still at its hopeful start.
@@ -113,6 +137,7 @@ class IQL(Baseline):
 class CommonIQL(IQL):
     """Independent Q-learning in which every agent learns from the fleet's mean cost."""
 
+    Settings = CommonIQLSettings
     common = True
 
 
@@ -135,9 +160,11 @@ class _Loads(NamedTuple):
 
 class _Schedule(NamedTuple):
     steps: int
+    before: int  # the steps of earlier rounds
     length: int
     gamma: float
     exploration: float
+    exploration_decay: float
     rate_decay: float
     least_rate: float
     most_rate: float
@@ -156,54 +183,62 @@ def _learn(
     gain: Array,
     schedule: _Schedule,
 ) -> Array:
-    """Steps of the joint system. `q` is [N, L, S, A]. Returns the mean absolute errors [N]."""
+    """Steps of the joint system. `q` is [N, L, S, A], and infinite for illegal actions.
+
+    Returns each agent's mean absolute error.
+    """
     agents, slots, _, actions = q.shape
-    legal, local, first = tables.legal, tables.cost, tables.first
-    successor, probability = tables.successor, tables.probability
+    legal, local, first, edges = tables.legal, tables.cost, tables.first, tables.successor.shape[1]
+    # Flat, because taking a row in the inner loop would cost more than the step itself.
+    successor, probability = tables.successor.ravel(), tables.probability.ravel()
     made, share = loads
     starts = np.empty_like(tables.start)
     for g in range(len(starts)):
         starts[g] = tables.start[g].cumsum()
-    state, action = np.zeros(agents, np.int64), np.zeros(agents, np.int64)
-    cost, error, load = np.zeros(agents), np.zeros(agents), np.zeros(len(share), np.int64)
+    state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
+    cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
     for step in range(schedule.steps):
         time = step % schedule.length
-        now, then = time % slots, (time + 1) % slots
+        now, then = np.uint32(time % slots), np.uint32((time + 1) % slots)
+        if time == 0:
+            decays = (schedule.before + step) // _DECAY_STEPS
+            exploration = schedule.exploration * schedule.exploration_decay**decays
+            for i in range(agents):
+                streams[i], chance = uniform(streams[i])
+                state[i] = draw_start(starts[kind[i]], chance)
 
-        load[:] = 0
         for i in range(agents):
-            stream, g = streams[i], kind[i]
-            if time == 0:
-                stream, chance = uniform(stream)
-                state[i] = draw_start(starts[g], chance)
-            stream, chance = uniform(stream)
-            s, best, least = state[i], 0, math.inf
+            stream, chance = uniform(streams[i])
+            g, s, best, least = kind[i], state[i], 0, math.inf
             for a in range(actions):
                 value = q[i, now, s, a]
-                if chance < schedule.exploration:
+                best = a if value < least else best
+                least = min(least, value)
+            if chance < exploration:
+                least = math.inf
+                for a in range(actions):
                     stream, value = uniform(stream)
-                if legal[g, s, a] and value < least:
-                    best, least = a, value
-            streams[i], action[i] = stream, best
-            for k in range(len(load)):
-                load[k] += made[i, best, k]
+                    if legal[g, s, a] and value < least:
+                        best, least = a, value
+            streams[i], action[i], cost[i] = stream, best, local[g, s, best]
 
-        for i in range(agents):
-            cost[i] = local[kind[i], state[i], action[i]]
-            for k in range(len(load)):
-                cost[i] += made[i, action[i], k] * share[k, load[k]]
+        for k in range(len(share)):
+            load = 0
+            for i in range(agents):
+                load += made[i, action[i], k]
+            for i in range(agents):
+                cost[i] += made[i, action[i], k] * share[k, load]
         if schedule.common:
             cost[:] = cost.mean()
 
         for i in range(agents):
             g, s, taken = kind[i], state[i], action[i]
             streams[i], chance = uniform(streams[i])
-            row = s * actions + taken
-            edge = draw(probability[g], int(first[g, row]), int(first[g, row + 1]), chance)
-            after, least = int(successor[g, edge]), math.inf
+            row, offset = np.uint32(s * actions + taken), g * edges
+            edge = draw(probability, offset + first[g, row], offset + first[g, row + 1], chance)
+            after, least = successor[edge], math.inf
             for a in range(actions):
-                if legal[g, after, a]:
-                    least = min(least, q[i, then, after, a])
+                least = min(least, q[i, then, after, a])
             rate = 1 / (1 + schedule.rate_decay * visits[i, now, s, taken])
             rate = min(max(rate, schedule.least_rate), schedule.most_rate)
             surprise = cost[i] - gain[i] + schedule.gamma * least - q[i, now, s, taken]
