@@ -51,10 +51,10 @@ class DeepSettings:
     max_gradient_norm: Positive = 1.0
     """Where each agent's gradient is clipped."""
 
-    batch_steps: Count = 2048
+    batch_steps: Count = 4096
     """Each agent's steps in one rollout."""
 
-    minibatch_steps: Count = 512
+    minibatch_steps: Count = 1024
     """Each agent's steps in one gradient step."""
 
     episode_steps: Count | None = None
@@ -71,10 +71,10 @@ class PPOSettings(DeepSettings):
     clip: Annotated[float, Field(gt=0, lt=1)] = 0.2
     """How far a probability may move, as a share, before its gradient stops."""
 
-    gae_lambda: Share = 0.7
+    gae_lambda: Share = 0.6
     """The weight of later steps in an advantage. Lower trusts the critic more."""
 
-    entropy: NonNegative = 0.01
+    entropy: NonNegative = 0.05
     """The weight of the entropy bonus, against advantages of deviation 1."""
 
     critic_weight: Positive = 0.5
@@ -88,6 +88,12 @@ class PPOSettings(DeepSettings):
 class DQNSettings(DeepSettings):
     """The settings of DQN."""
 
+    learning_rate: Positive = 0.005
+    """Adam's first step size."""
+
+    annealing_steps: Count | None = 40_000
+    """The steps after which the rate is half the first. It ends at a twentieth; None holds it."""
+
     replay_steps: Count = 32_768
     """The steps that each agent remembers."""
 
@@ -97,8 +103,8 @@ class DQNSettings(DeepSettings):
     target_rate: Annotated[float, Field(gt=0, le=1)] = 0.1
     """The share by which the target network follows after each gradient step."""
 
-    exploration: Share = 0.2
+    exploration: Share = 0.1
     """The chance of a random legal action, once it has fallen from 1."""
 
-    exploration_steps: Count = 20_000
+    exploration_steps: Count = 10_000
     """The steps over which that chance falls."""

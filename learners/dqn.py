@@ -29,7 +29,7 @@ class DQNLearner(DQNSettings, DeepLearner):
     Replay keeps cost and usage apart and prices them when it samples, so it never goes stale.
     """
 
-    default_steps: ClassVar[int] = 600_000
+    default_steps: ClassVar[int] = 400_000
     default_rounds: ClassVar[int] = 20
 
     def _build(self, env: LocalEnv, seed: int) -> DeepAgents:

@@ -26,7 +26,7 @@ class PPOLearner(PPOSettings, DeepLearner):
     min(ratio * advantage, clip(ratio, 1 - clip, 1 + clip) * advantage) + entropy bonus.
     """
 
-    default_steps: ClassVar[int] = 1_000_000
+    default_steps: ClassVar[int] = 800_000
     default_rounds: ClassVar[int] = 20
 
     def _build(self, env: LocalEnv, seed: int) -> DeepAgents:
