@@ -142,6 +142,7 @@ class WandbLogger(Callback):
                 silent=self.quiet or mode == "offline" or settings.silent,
                 quiet=True,
                 init_timeout=float(os.environ.get("WANDB_INIT_TIMEOUT", 30)),
+                finish_timeout=settings.finish_timeout or 300,  # by default it waits for ever
             ),
         )
 

@@ -102,7 +102,8 @@ def log_policy(run: Any, result: Result) -> None:
         if state["type"] == "table" and state["probabilities"].numel() <= _MOST_JSON:
             with Path(folder, "policy.json").open("w", encoding="utf-8") as file:
                 file.writelines(policy_json(result.problem, state["probabilities"].numpy()))
-        artifact.add_dir(folder)  # which copies the files
+        for path in Path(folder).iterdir():
+            artifact.add_file(str(path))  # which copies it
     run.log_artifact(artifact)
 
 

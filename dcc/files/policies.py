@@ -29,7 +29,7 @@ def policy_json(problem: SharedResourceProblem, table: Array) -> Iterator[str]:
             "state_fields": problem.state_fields(agent),
             "states": states.tolist(),
             # Single precision leaves a sum off by up to 1e-7, more than some samplers accept.
-            "probabilities": (chances / chances.sum(-1, keepdims=True)).round(12).tolist(),
+            "probabilities": (chances / chances.sum(-1, keepdims=True)).tolist(),
         }
         yield (",\n" if agent else "\n") + json.dumps(entry, separators=(",", ":"))
     yield "\n]}\n"

@@ -28,8 +28,8 @@ def build_problem(config: Mapping[str, Any]) -> SharedResourceProblem:
     cls = _subclass("problem", name, SharedResourceProblem)
     inherited = cls.create.__func__ is vars(SharedResourceProblem)["create"].__func__
     factory = cls if inherited else cls.create
-    if "seed" in inspect.signature(factory).parameters and "seed" in config:
-        options.setdefault("seed", config["seed"])
+    if "seed" in inspect.signature(factory).parameters:
+        options.setdefault("seed", config.get("seed", 0))
     problem: SharedResourceProblem = cls.create(
         **plugins.checked_options(factory, options, f"The problem {name}")
     )

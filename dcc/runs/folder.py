@@ -17,13 +17,15 @@ from dcc.problem.base import SharedResourceProblem
 from dcc.runs import layout
 from dcc.runs.building import build_callbacks, build_problem, build_trainer
 from dcc.runs.config import Config
-from dcc.runs.trust import refuse_plugins
+from dcc.runs.trust import from_another_script, refuse_plugins
 from dcc.training.events import Callback
 from dcc.training.result import SUMMARY_VERSION
 from dcc.training.trainer import Trainer
 
 _SURROUNDINGS = {"workers", "ray_address", "patience", "wandb", "callbacks"}
 """Settings that say where a run trains and who watches it."""
+
+_GPUS = ("cuda", "mps", "xpu")
 
 
 class Run:
@@ -77,8 +79,14 @@ class Run:
 
     @cached_property
     def _local_trainer(self) -> Trainer:
-        """An untrained trainer in this process, wherever the run's own workers were."""
-        return build_trainer(self._cleared(self.config.keys() - _SURROUNDINGS), self.problem)
+        """An untrained trainer on this process's CPU, wherever the run itself was."""
+        config = self._cleared(self.config.keys() - _SURROUNDINGS)
+        learners = config.get("learner")
+        if isinstance(learners, list):
+            config["learner"] = [_on_cpu(learner) for learner in learners]
+        elif learners is not None:
+            config["learner"] = _on_cpu(learners)
+        return build_trainer(_on_cpu(config), self.problem)
 
     def _require_finished(self) -> None:
         if self.summary is None:
@@ -90,8 +98,9 @@ class Run:
         """These keys of the config, fit to be built, with the caller's objects in place."""
         keys = set(keys)
         stored = {k: v for k, v in self.config.items() if k in keys and k not in self._given}
-        if lost := [key for key in self._objects if key in stored]:
-            arguments = ", ".join(f"{key}=..." for key in self._objects)
+        out_of_reach = dict.fromkeys([*self._objects, *from_another_script(self.config)])
+        if lost := [key for key in out_of_reach if key in stored]:
+            arguments = ", ".join(f"{key}=..." for key in out_of_reach)
             raise InputError(
                 f"The {' and '.join(lost)} of the run in {self.folder} cannot be rebuilt from its "
                 f"settings. In Python, pass it again: dcc.resume(folder, {arguments}) or "
@@ -138,7 +147,8 @@ def untrained(run: Run, changes: Mapping[str, Any], callbacks: Sequence[Callback
             f"The run in {run.folder} used the Ray cluster at {run.config['ray_address']!r}, and "
             "a cluster can run code here. Name it again with --ray-address, or use --workers 0."
         )
-    passed_again = {"callbacks"} if callbacks and "callbacks" in run._objects else set()
+    lost = {*run._objects, *from_another_script(run.config)}
+    passed_again = lost & {"callbacks"} if callbacks else set()
     config = run._cleared((run.config.keys() | run._given.keys()) - passed_again) | dict(changes)
     trainer = build_trainer(config, run.problem)
     trainer.callbacks = [*build_callbacks(config), *callbacks]
@@ -150,3 +160,8 @@ def inheritance(run: Run, config: Mapping[str, Any]) -> Config:
     if config.get("method", run.config["method"]) != run.config["method"]:
         return run._cleared(["problem"])
     return run._cleared(run.config.keys() - _SURROUNDINGS - {"theta"})
+
+
+def _on_cpu(settings: Any) -> Any:
+    on_device = isinstance(settings, dict) and str(settings.get("device")).startswith(_GPUS)
+    return settings | {"device": "cpu"} if on_device else settings

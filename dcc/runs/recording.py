@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Mapping
+from numbers import Number
 from typing import Any
 
 from dcc import plugins
@@ -22,27 +23,39 @@ def record(config: Mapping[str, Any], trainer: Trainer) -> tuple[Config, list[st
     resolved = as_json(
         {
             **trainer.describe(),
+            "method": plugins.name_of("method", type(trainer)),
             "problem": {"name": plugins.name_of("problem", type(problem)), **options},
-            **{key: config[key] for key in config.keys() & {"wandb", "early_stopping"}},
+            **{key: config[key] for key in ("wandb", "early_stopping") if key in config},
             "callbacks": config.get("callbacks", []),
         }
     )
     nameless = {path[0] for path, name in named_code(resolved) if "<" in name}  # like a <lambda>
-    lost = [key for key in resolved if key in nameless or _loses_arguments(config.get(key))]
+    # A table that `options()` has written stands for itself, whatever objects the given one held.
+    objects = {**config, "problem": problem} if not _loses_arguments(problem) else config
+    lost = [key for key in resolved if key in nameless or _loses_arguments(objects.get(key))]
     return resolved, lost
 
 
 def _loses_arguments(value: Any) -> bool:
-    """Whether `value` holds an object that does not keep its constructor's arguments."""
+    """Whether `value` holds an object whose record would not give its constructor all it had."""
     if isinstance(value, Mapping | list | tuple):
         return any(map(_loses_arguments, value.values() if isinstance(value, Mapping) else value))
-    plain = value is None or isinstance(value, int | float | str | range | os.PathLike)
-    if plain or hasattr(value, "__qualname__") or hasattr(value, "tolist"):
+    if _plain(value) or hasattr(value, "tolist"):
         return False
-    if getattr(type(value), "options", None) not in (None, SharedResourceProblem.options):
-        return False  # a problem that writes its own record
+    if isinstance(value, SharedResourceProblem) and (
+        type(value).options is not SharedResourceProblem.options
+    ):
+        return False  # it writes its own record
     try:
         names = inspect.signature(type(value)).parameters
     except ValueError:
         return True
-    return any(not hasattr(value, name) or _loses_arguments(getattr(value, name)) for name in names)
+    return not all(hasattr(value, name) and _plain(getattr(value, name)) for name in names)
+
+
+def _plain(value: Any) -> bool:
+    """Whether `value` comes back from JSON as what it was, or as a name that stands for it."""
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(_plain, value.values() if isinstance(value, Mapping) else value))
+    scalar = value is None or isinstance(value, Number | str | range | os.PathLike)
+    return scalar or hasattr(value, "__qualname__")

@@ -8,21 +8,18 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from dcc.callbacks import Callback, Checkpoint, MetricsWriter, ProgressBar, WandbLogger
-from dcc.errors import InputError, TrainingError
-from dcc.files.atomic import WriteError, write_atomic
-from dcc.files.state import write_state
-from dcc.learner.storage import policy_state
+from dcc.callbacks import Callback, Checkpoint
+from dcc.errors import InputError
+from dcc.files.atomic import write_atomic
 from dcc.runs import layout
 from dcc.runs.building import build_callbacks, build_problem, build_trainer, switched
 from dcc.runs.config import Config, check_keys, layered, read_config
 from dcc.runs.display import show_result
-from dcc.runs.folder import inheritance, load_run, trained, untrained
+from dcc.runs.fitting import fit_into, wandb_logger
+from dcc.runs.folder import Run, inheritance, load_run, trained, untrained
 from dcc.runs.recording import record
-from dcc.runs.signals import SignalGuard
 from dcc.runs.sweeps import sweep_config
 from dcc.training.result import Result
-from dcc.training.trainer import Trainer
 
 
 def train(
@@ -32,7 +29,7 @@ def train(
     overwrite: bool = False,
     quiet: bool = False,
     callbacks: Sequence[Callback] = (),
-    start_from: str | os.PathLike[str] | None = None,
+    start_from: Run | str | os.PathLike[str] | None = None,
     allow_plugins: bool = False,
 ) -> Result:
     """Train as `dcc train` does, into a folder that can be resumed, evaluated and exported.
@@ -52,24 +49,20 @@ def train(
     check_keys(config)
     if out is not None:
         layout.check_free(Path(out), overwrite)
-    previous = None
-    if start_from is not None:
-        if out is not None and Path(out).resolve() == Path(start_from).resolve():
-            raise InputError(f"{out} is the run to start from. Choose another --out.")
-        source = load_run(start_from, allow_plugins=allow_plugins)
-        previous = trained(source)
-        config = layered(inheritance(source, config), config)
-    trainer = build_trainer(config, build_problem(config))
-    if previous is not None:
-        trainer.start_from(previous)
-        del previous, source  # as large as the new run, and no longer needed
+    origin = start_from.folder if isinstance(start_from, Run) else start_from
+    if origin is not None and out is not None and Path(out).resolve() == Path(origin).resolve():
+        raise InputError(f"{out} is the run to start from. Choose another --out.")
+    if start_from is None:
+        trainer = build_trainer(config, build_problem(config))
+    else:
+        config, trainer = _seeded(config, start_from, allow_plugins)
     trainer.callbacks = [*build_callbacks(config), *_checked(callbacks)]
     resolved, objects = record(config, trainer)
-    logger = _logger(resolved, trainer, quiet)
+    logger = wandb_logger(resolved, trainer.callbacks, quiet)
     settings = layout.settings_text(
         {
             "dcc_version": version("dcc-rl"),
-            "started_from": None if start_from is None else os.fspath(start_from),
+            "started_from": None if origin is None else os.fspath(origin),
             "shape": list(trainer.problem.uses.shape),
             "objects": objects,
             "config": resolved,
@@ -83,7 +76,7 @@ def train(
         if start_from is not None:
             Checkpoint(folder / layout.CHECKPOINTS).save(trainer)
         write_atomic(folder / layout.SETTINGS, settings)
-        return _fit(trainer, folder, logger, quiet)
+        return fit_into(trainer, folder, logger, quiet)
 
 
 def resume(
@@ -115,10 +108,10 @@ def resume(
         trainer = untrained(run, longer, _checked(callbacks))
         restored = Checkpoint(folder / layout.CHECKPOINTS).restore(trainer)
         stored = layout.read_settings(folder)
-        if not restored and stored.get("started_from"):
+        if not restored and (run.summary is not None or stored.get("started_from")):
             raise InputError(
-                f"{folder} has no checkpoint, and it began from {stored['started_from']!r}. "
-                "Train it again with --from."
+                f"The checkpoints of the run in {folder} are gone, so it cannot go on. "
+                "Restore them from a copy, or train it again."
             )
         if run.summary is not None and not longer and run.summary["rounds"] == trainer.round:
             trainer.callbacks, trainer.stopped = [], True  # nothing to do, so nothing is written
@@ -126,55 +119,26 @@ def resume(
             if not quiet:
                 show_result(result, folder)
             return result
-        logger = _logger(layered(run.config, {"wandb": objects.get("wandb", {})}), trainer, quiet)
+        watching = layered(run.config, {"wandb": objects.get("wandb", {})})
+        logger = wandb_logger(watching, trainer.callbacks, quiet)
         (folder / layout.SUMMARY).unlink(missing_ok=True)
         if longer:
             settings = layout.settings_text(stored | {"config": run.config | longer})
             write_atomic(folder / layout.SETTINGS, settings)
-        return _fit(trainer, folder, logger, quiet)
+        return fit_into(trainer, folder, logger, quiet)
 
 
-class _ResultWriter(Callback):
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-
-    def on_end(self, result: Result) -> None:
-        write_state(self._folder / layout.POLICY, policy_state(result.policy))
-        layout.write_summary(self._folder, result.summary())
-
-
-def _fit(trainer: Trainer, folder: Path, logger: WandbLogger | None, quiet: bool) -> Result:
-    guard = SignalGuard(folder)
-    if logger is not None:
-        logger.state_file = folder / layout.WANDB
-    trainer.callbacks = [
-        _ResultWriter(folder),  # first, so that no other callback's failure can lose the result
-        *([] if quiet else [ProgressBar()]),
-        *trainer.callbacks,
-        MetricsWriter(folder / layout.METRICS),
-        *([] if logger is None else [logger]),
-        Checkpoint(folder / layout.CHECKPOINTS),
-        guard,
-    ]
-    with guard:
-        try:
-            result = trainer.fit()
-        except WriteError as error:
-            raise TrainingError(
-                f"{error} The run's earlier rounds are safe. {layout.resume_hint(folder)}"
-            ) from error
-        if not quiet:
-            show_result(result, folder)
-    return result
-
-
-def _logger(config: Mapping[str, Any], trainer: Trainer, quiet: bool) -> WandbLogger | None:
-    settings = switched(config, "wandb", default=True)
-    if settings is None or any(isinstance(each, WandbLogger) for each in trainer.callbacks):
-        return None
-    if "state_file" in settings:
-        raise InputError("wandb.state_file is kept in the run's folder. Remove the setting.")
-    return WandbLogger(**{"quiet": quiet} | settings)
+def _seeded(
+    config: Config, source: Run | str | os.PathLike[str], allow_plugins: bool
+) -> tuple[Config, Trainer]:
+    """`config` with what it inherits from `source`, and a trainer that goes on from there."""
+    if not isinstance(source, Run):
+        source = load_run(source, allow_plugins=allow_plugins)
+    previous = trained(source)
+    config = layered(inheritance(source, config), config)
+    trainer = build_trainer(config, build_problem(config))
+    trainer.start_from(previous)
+    return config, trainer
 
 
 def _extension(config: Config, steps: int | None, rounds: int | None) -> Config:

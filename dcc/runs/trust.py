@@ -1,5 +1,6 @@
 """A run folder may come from anyone, so the code that it names is imported only on request."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ def named_code(config: Mapping[str, Any]) -> Iterator[tuple[tuple[Any, ...], str
                 foreign = False
             case ("callbacks",) | ("callbacks", int()) | ("callbacks", *_, "name"):
                 foreign = True
-            case (kind,) | (kind, int()) | (kind, "name") | (kind, int(), "name") if (
+            case (kind,) | (kind, int() | "name") | (kind, int(), 0 | "name") if (
                 kind in plugins.BUILT_IN
             ):
                 foreign = text not in plugins.BUILT_IN[kind]  # an entry point is code as well
@@ -32,6 +33,14 @@ def named_code(config: Mapping[str, Any]) -> Iterator[tuple[tuple[Any, ...], str
                 foreign = ":" in text
         if foreign:
             yield path, text
+
+
+def from_another_script(config: Mapping[str, Any]) -> Iterator[str]:
+    """The keys of `config` that name code of a main script other than the one now running."""
+    for path, text in named_code(config):
+        module, _, name = text.partition(":")
+        if module == "__main__" and name.partition(".")[0] not in vars(sys.modules[module]):
+            yield path[0]
 
 
 def refuse_plugins(config: Mapping[str, Any], folder: Path) -> None:

@@ -1,0 +1,71 @@
+"""Running a trainer with the callbacks that fill its folder."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from dcc.callbacks import Callback, Checkpoint, MetricsWriter, ProgressBar, WandbLogger
+from dcc.errors import InputError, TrainingError
+from dcc.files.atomic import WriteError
+from dcc.files.state import write_state
+from dcc.learner.storage import policy_state
+from dcc.runs import layout
+from dcc.runs.building import switched
+from dcc.runs.display import show_result
+from dcc.runs.signals import SignalGuard
+from dcc.training.result import Result
+from dcc.training.trainer import Trainer
+
+
+def fit_into(trainer: Trainer, folder: Path, logger: WandbLogger | None, quiet: bool) -> Result:
+    """Run the rounds that are left. The caller holds the folder's lock."""
+    if not quiet:
+        print(f"Training into {folder}", file=sys.stderr)  # a kill leaves no time to say so
+    guard = SignalGuard(folder)
+    trainer.callbacks = [
+        _ResultWriter(folder),  # first, so that no other callback's failure can lose the result
+        *([] if quiet else [ProgressBar()]),
+        *trainer.callbacks,
+        MetricsWriter(folder / layout.METRICS),
+        *([] if logger is None else [logger]),
+        Checkpoint(folder / layout.CHECKPOINTS),  # after all that a resumed run will not redo
+        guard,
+    ]
+    with guard, ExitStack() as undo:
+        for callback in trainer.callbacks:
+            if isinstance(callback, WandbLogger) and callback.state_file is None:
+                callback.state_file = folder / layout.WANDB
+                undo.callback(setattr, callback, "state_file", None)  # it may be the user's
+        try:
+            result = trainer.fit()
+        except WriteError as error:
+            raise TrainingError(
+                f"{error} The run's earlier rounds are safe. {layout.resume_hint(folder)}"
+            ) from error
+        if not quiet:
+            show_result(result, folder)
+    return result
+
+
+def wandb_logger(
+    config: Mapping[str, Any], callbacks: Sequence[Callback], quiet: bool
+) -> WandbLogger | None:
+    """The logger of the `wandb` section, unless it is off or `callbacks` already hold one."""
+    settings = switched(config, "wandb", default=True)
+    if settings is None:
+        return None
+    if "state_file" in settings:
+        raise InputError("wandb.state_file is kept in the run's folder. Remove the setting.")
+    logger = WandbLogger(**{"quiet": quiet} | settings)
+    return None if any(isinstance(each, WandbLogger) for each in callbacks) else logger
+
+
+class _ResultWriter(Callback):
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def on_end(self, result: Result) -> None:
+        write_state(self._folder / layout.POLICY, policy_state(result.policy))
+        layout.write_summary(self._folder, result.summary())
