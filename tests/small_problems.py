@@ -1,9 +1,14 @@
 """Problems small enough to work out by hand, for the tests of views and plugins."""
 
-import torch
+import runpy
 
-from dcc import PowerCongestion, SharedResourceProblem
+import torch
+from reference import ROOT
+
+from dcc import LocalEnv, PowerCongestion, SharedResourceProblem, evaluate
 from dcc.envs import Device, TaskOffloading, Uniform
+from dcc.exact import solve_constrained
+from dcc.exact.cost import exact_flow
 
 
 def small_fleet(names=("roof-1", "roof-2", "cellar"), **settings):
@@ -35,3 +40,21 @@ class Countdown(SharedResourceProblem):
 
     def terminated(self, state):
         return state <= 0
+
+
+def excess(learner, price, steps, stretches=1):
+    """How far above the optimum at `price` each agent's policy is, as a share, after learning."""
+    problem = small_fleet(["roof", "cellar"], discount=0.7, horizon=10)
+    env = LocalEnv(problem)
+    learner.setup(env, 0)
+    for seed in range(stretches):
+        learner.learn(torch.full((2, 1, 1), price), steps // stretches, seed)
+    flow, _ = exact_flow(problem, learner.policy().tabulate(env), env.agents, "discounted")
+    usage = evaluate(problem, learner.policy()).usage[:, 0, 0]
+    best = [solve_constrained(problem, agent, 1.0, price).cost for agent in env.agents]
+    return (flow.cost + price * usage) / best - 1
+
+
+def example(module, name):
+    """A class of examples/learners/, without a change to the import path."""
+    return runpy.run_path(str(ROOT / "examples" / "learners" / f"{module}.py"))[name]

@@ -1,0 +1,55 @@
+"""`dcc check`."""
+
+from pathlib import Path
+
+from dcc.errors import InputError
+from dcc.runs.config import check_keys, layered, read_config
+
+
+def check(
+    config: Path | None = None, /, *, learner: str | None = None, problem: str | None = None
+) -> None:
+    """Test a learner, a problem or a settings file, and say in plain words what is wrong.
+
+    Args:
+        config: A TOML file, whose settings, problem and learners are checked. Flags override it.
+        learner: A learner's name, or module:Class.
+        problem: A problem's name, or module:Class. The learner must be able to serve it.
+    """
+    flags = {key: name for key, name in (("learner", learner), ("problem", problem)) if name}
+    if config is None and not flags:
+        raise InputError("Give a settings file, --learner or --problem.")
+    merged = layered(read_config(config), flags)
+    check_keys(merged)
+
+    from dcc import plugins
+    from dcc.checks.learner import check_learner
+    from dcc.checks.problem import check_problem
+    from dcc.coordination.coordinator import ConstraintCoordinator
+    from dcc.runs.building import build_callbacks, build_problem, build_trainer
+
+    if config is None and not problem:
+        check_learner(merged["learner"])
+        print(f"The learner {learner} keeps the contract.")
+        return
+    built = build_problem(merged)
+    check_problem(built)
+    name = plugins.name_of("problem", type(built))
+    print(f"The problem {name} passes its checks.")
+    if config is None and not learner:
+        return
+    # Building the trainer checks every setting, and that each learner suits its agents.
+    trainer = build_trainer({k: v for k, v in merged.items() if k not in _ELSEWHERE}, built)
+    build_callbacks(merged)
+    if isinstance(trainer, ConstraintCoordinator):
+        for each in trainer.fleet.learners:
+            check_learner(each, built)
+            print(
+                f"The learner {plugins.name_of('learner', type(each))} keeps the contract, "
+                f"and can serve {name}."
+            )
+    if config is not None:
+        print(f"The settings in {config} are valid.")
+
+
+_ELSEWHERE = ("workers", "ray_address", "patience")  # a check joins no cluster
