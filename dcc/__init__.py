@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dcc.learner.base import LocalLearner
     from dcc.learner.local_env import LocalEnv
     from dcc.learner.policy import GreedyPolicy, Policy, TablePolicy
+    from dcc.learner.priced_env import PricedEnv
     from dcc.learner.single_agent import SingleAgentLearner
     from dcc.problem.base import SharedResourceProblem
     from dcc.problem.congestion import PowerCongestion
@@ -45,6 +46,7 @@ __all__ = [
     "PIDRule",
     "Policy",
     "PowerCongestion",
+    "PricedEnv",
     "Result",
     "SharedResourceProblem",
     "Simulator",
@@ -79,6 +81,7 @@ __getattr__ = lazy_exports(
         "PIDRule": "coordination.multipliers",
         "Policy": "learner.policy",
         "PowerCongestion": "problem.congestion",
+        "PricedEnv": "learner.priced_env",
         "Result": "training.result",
         "SharedResourceProblem": "problem.base",
         "Simulator": "problem.simulator",

@@ -1,7 +1,11 @@
 """The two ways in which DCC refuses to go on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dcc.arrays import Array
 
 
 class InputError(ValueError):
@@ -15,6 +19,16 @@ class TrainingError(RuntimeError):
 def suggest(word: str, known: Iterable[str]) -> str:
     """The sentence that follows "unknown name": the nearest known name, or else all of them."""
     names = sorted(known)
-    if nearest := get_close_matches(word.lower(), names, n=1):
-        return f"Did you mean {nearest[0]!r}?"
+    folded = {name.lower(): name for name in names}
+    if nearest := get_close_matches(word.lower(), folded, n=1):
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    if len(names) > 30:
+        return f"The first of the {len(names):,} are: {', '.join(names[:5])}."
     return f"Choose from: {', '.join(names)}." if names else "There are none to choose from."
+
+
+def require_finite(values: "Array", what: str, names: Sequence[str]) -> None:
+    """Stop training, naming the first agent whose `values` [N, ...] are NaN or infinite."""
+    sound = (abs(values) < float("inf")).reshape(len(values), -1).all(1)
+    if not sound.all():
+        raise TrainingError(f"The {what} of agent {names[sound.argmin()]!r} is NaN or infinite")

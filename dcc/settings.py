@@ -32,8 +32,14 @@ def configurable(cls: type[T]) -> type[T]:
         try:
             initialise(self, *args, **kwargs)
         except pydantic.ValidationError as error:
-            raise explain(error, cls.__name__, checked.__dataclass_fields__) from None
+            owner = getattr(cls, "_called", cls.__name__)
+            raise explain(error, owner, checked.__dataclass_fields__) from None
 
+    # On the class, pydantic's signature would also pass for that of a subclass's own __init__.
+    this = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
+    fields = inspect.signature(checked).parameters.values()
+    vars(explained)["__signature__"] = inspect.Signature([this, *fields])
+    del checked.__signature__
     checked.__init__ = explained
     return cls
 

@@ -1,12 +1,15 @@
 """The learner that needs no samples, because it reads the model."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 from torch import Tensor
 
 from dcc.arrays import Array, State
-from dcc.exact.chains import Chains, flow, plan
+from dcc.exact.chains import Chains
+from dcc.exact.flow import Flow, flow
+from dcc.exact.planning import advantages, greedy, plan
 from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.measurement import Measurement
@@ -18,7 +21,7 @@ from dcc.settings import Positive, configurable
 class ExactLearner(LocalLearner):
     """Plans on the known model: what a sampling learner would reach with endless samples."""
 
-    tolerance: Positive = 1e-5
+    tolerance: Positive = 1e-4
     """Where value iteration stops, relative to the largest cost."""
 
     needs_model: ClassVar[bool] = True
@@ -29,29 +32,55 @@ class ExactLearner(LocalLearner):
     def setup(self, env: LocalEnv, seed: int) -> None:
         self._env = env
         self._chains = Chains.known(env.model, env.agents)
-        self._values = np.zeros((env.n_agents, env.slots, env.n_states, env.n_actions), np.float32)
+        shape = env.n_agents, env.slots, *env.model.tables.cost.shape[1:]
+        self._values = np.zeros(shape, np.float32)
         self._prices = np.full((env.n_agents, env.slots, env.n_actions), np.nan)
+        self._measured: tuple[Array, Flow] | None = None
 
-    def learn(self, price: Tensor, steps: int, seed: int) -> None:
+    def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
         prices = self._env.action_prices(price.double()).numpy()
         stale = (prices != self._prices).any((1, 2))
         plan(self._chains, prices, self._env.clock.gamma, self.tolerance, self._values, stale)
         self._prices = prices
+        return None
 
     def policy(self) -> Policy:
         return GreedyPolicy(self._values)
 
     def measure(self, table: Array) -> Measurement:
-        return measure_on(self._chains, self._env, table)
+        # From one call to the next, most agents' policies are the same.
+        if self._measured is None:
+            result = flow_on(self._chains, self._env, table, np.arange(len(table)))
+        else:
+            rows = np.flatnonzero((table != self._measured[0]).reshape(len(table), -1).any(1))
+            result = Flow(*(part.copy() for part in self._measured[1]))
+            for whole, part in zip(
+                result, flow_on(self._chains, self._env, table, rows), strict=True
+            ):
+                whole[rows] = part
+        self._measured = table, result
+        return Measurement(*result)
+
+    def improve(self, table: Array, price: Array) -> Array:
+        env, clock = self._env, self._env.clock
+        prices = np.einsum("ntk,nak->nta", price, env.uses.double().numpy())
+        prices = np.ascontiguousarray(
+            prices[:, np.arange(-clock.skipped, clock.steps) % clock.steps]
+        )
+        weights = np.r_[np.zeros(clock.skipped), clock.weights]
+        values = self._values.copy()
+        advantages(self._chains, table, prices, weights, clock.gamma, values)
+        return np.asarray(greedy(values, env.model.tables.legal[self._chains.kind]))
 
     def state_dict(self) -> State:
         return {"values": self._values, "prices": self._prices}
 
     def load_state_dict(self, state: State) -> None:
-        self._values, self._prices = state["values"], state["prices"]
+        self._values, self._prices, self._measured = state["values"], state["prices"], None
 
 
-def measure_on(chains: Chains, env: LocalEnv, table: Array) -> Measurement:
-    """What the policies `table` [N, L, S, A] cost and use, if `chains` are right."""
-    uses = env.uses.double().numpy()
-    return Measurement(*flow(chains, table, uses, env.clock.skipped, env.clock.weights))
+def flow_on(chains: Chains, env: LocalEnv, table: Array, rows: Array) -> Flow:
+    """What the policies `table[rows]` cost and use, if `chains` are right."""
+    uses, clock = env.uses.double().numpy()[rows], env.clock
+    chosen = table if len(rows) == len(table) else table[rows]
+    return flow(chains.of(rows), chosen, uses, clock.skipped, clock.weights, least=1e-6)

@@ -8,11 +8,12 @@ from numba import njit, prange
 from torch import Tensor
 
 from dcc.arrays import Array, State
+from dcc.exact.planning import UNKNOWN
 from dcc.learner.local_env import LocalEnv
 from dcc.learners.exact import ExactLearner
 from dcc.learners.tally import Tally, episode_length
 from dcc.problem.model import Tables
-from dcc.problem.sampling import draw, draw_start
+from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
 from dcc.settings import Count, NonNegative, configurable
 
@@ -36,16 +37,15 @@ class ModelBasedLearner(ExactLearner):
         super().setup(env, seed)
         self._adopt(Tally.empty(env))
 
-    def learn(self, price: Tensor, steps: int, seed: int) -> dict[str, Tensor]:  # type: ignore[override]
+    def learn(self, price: Tensor, steps: int, seed: int) -> dict[str, Tensor]:
         env = self._env
         if steps:
-            streams, length = (
-                agent_streams(seed, env.agents),
-                episode_length(env, self.episode_steps),
-            )
+            streams = agent_streams(seed, env.agents)
+            length = episode_length(env, self.episode_steps)
             kind, tally, values = self._chains.kind, self._tally, self._values
-            _explore(env.model.tables, kind, streams, values, tally, steps, length, self.optimism)
-            self._prices[:] = np.nan  # every plan is out of date
+            doubt = self.optimism * np.ptp(tally.cost, axis=(1, 2)).astype(float)
+            _explore(env.model.tables, kind, streams, values, tally, steps, length, doubt)
+            self._prices[:], self._measured = np.nan, None  # both are out of date
         super().learn(price, steps, seed)
         return {"pairs_tried": torch.from_numpy(np.count_nonzero(self._tally.visits, axis=(1, 2)))}
 
@@ -70,13 +70,13 @@ def _explore(
     tally: Tally,
     steps: int,
     length: int,
-    optimism: float,
+    doubt: Array,
 ) -> None:
     for i in prange(len(kind)):
-        _explore_one(tables, kind[i], streams[i], values[i], tally, i, steps, length, optimism)
+        _explore_one(tables, kind[i], streams[i], values[i], tally, i, steps, length, doubt[i])
 
 
-@njit(cache=True)
+@njit(cache=True, error_model="numpy")
 def _explore_one(
     tables: Tables,
     kind: int,
@@ -86,35 +86,34 @@ def _explore_one(
     agent: int,
     steps: int,
     length: int,
-    optimism: float,
+    doubt: float,
 ) -> None:
     """Take untried actions first, and then the one whose value could well be the least."""
-    first, successor, probability = (
-        tables.first[kind],
-        tables.successor[kind],
-        tables.probability[kind],
-    )
-    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start[kind].cumsum()
+    first, successor, lottery = tables.first[kind], tables.successor[kind], tables.lottery[kind]
+    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_lottery[kind]
     visits, transitions, paid = tally.visits[agent], tally.transitions[agent], tally.cost[agent]
     slots, actions = len(values), values.shape[2]
-    doubt = optimism * (paid.max() - paid.min())
     s = slot = left = 0
     for _ in range(steps):
         if left == 0:
             stream, chance = uniform(stream)
-            s, slot, left = draw_start(starts, chance), 0, length
+            s, slot, left = pick(starts, 0, tables.size[kind], chance), 0, length
             tally.starts[agent, s] += 1
         action, least = 0, np.inf
         for a in range(actions):
             if legal[s, a]:
                 # Until an action has been planned for, only the number of tries tells.
                 tries, value = visits[s, a], values[slot, s, a]
-                hope = value - doubt / np.sqrt(tries) if tries and value < 1e29 else tries - 1e15
+                hope = (
+                    value - doubt / np.sqrt(tries)
+                    if tries and value < UNKNOWN / 2
+                    else tries - 1e15
+                )
                 if hope < least:
                     action, least = a, hope
         stream, chance = uniform(stream)
         row = s * actions + action
-        edge = draw(probability, int(first[row]), int(first[row + 1]), chance)
+        edge = pick(lottery, first[row], first[row + 1], chance)
         visits[s, action] += 1
         transitions[edge] += 1
         paid[s, action] = cost[s, action]

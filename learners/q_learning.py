@@ -8,16 +8,17 @@ from numba import njit, prange
 from torch import Tensor
 
 from dcc.arrays import Array, State
+from dcc.exact.planning import UNKNOWN
 from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.measurement import Measurement
 from dcc.learner.policy import GreedyPolicy, Policy
-from dcc.learners.exact import measure_on
+from dcc.learners.exact import flow_on
 from dcc.learners.tally import Tally, episode_length
 from dcc.problem.model import Tables
-from dcc.problem.sampling import draw, draw_start
+from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
-from dcc.settings import Count, Positive, Share, configurable
+from dcc.settings import Count, Share, configurable
 
 
 @configurable
@@ -28,13 +29,13 @@ class QLearner(LocalLearner):
     new price at once. Dynamics do not depend on the slot, so each sample updates every slot.
     """
 
-    learning_rate: Positive | None = None
+    learning_rate: Share | None = None
     """A constant rate. By default 1 / (1 + (1 - discount) * visits), down to `least_rate`."""
 
     least_rate: Share = 0.002
     """The floor of the default rate, which lets values follow a moving price."""
 
-    exploration: Share = 0.1
+    exploration: Share = 0.3
     """The chance of a random legal action."""
 
     exploration_decay: Share = 1.0
@@ -51,39 +52,42 @@ class QLearner(LocalLearner):
 
     def setup(self, env: LocalEnv, seed: int) -> None:
         self._env = env
-        self._q = np.zeros((env.n_agents, env.n_states, env.n_actions, env.slots))
+        self._kind = env.model.kind[env.agents]
+        legal = env.model.tables.legal[self._kind]
+        self._q = np.where(legal[:, None], 0.0, UNKNOWN).repeat(env.slots, axis=1)
         self._gain = np.zeros(env.n_agents)
-        self._prices = np.zeros((env.n_agents, env.n_actions, env.slots))
+        self._prices = np.zeros((env.n_agents, env.slots, env.n_actions))
         self._tally = Tally.empty(env)
         self._steps = 0
 
     def learn(self, price: Tensor, steps: int, seed: int) -> dict[str, Tensor]:
-        env = self._env
-        self._prices = env.action_prices(price.double()).transpose(1, 2).contiguous().numpy()
+        env, constant = self._env, self.learning_rate
+        self._prices = env.action_prices(price.double()).numpy()
         schedule = _Schedule(
             steps=steps,
             length=episode_length(env, self.episode_steps),
             gamma=env.clock.gamma,
             exploration=self.exploration * self.exploration_decay ** (self._steps / 100_000),
             forgetting=1 - env.discount,
-            least_rate=self.learning_rate or self.least_rate,
-            most_rate=self.learning_rate or 1.0,
+            least_rate=self.least_rate if constant is None else constant,
+            most_rate=1.0 if constant is None else constant,
         )
-        kind, streams = env.model.kind[env.agents], agent_streams(seed, env.agents)
+        streams, error = agent_streams(seed, env.agents), np.zeros(env.n_agents)
         learned = self._q, self._gain, self._tally
-        error = _learn(env.model.tables, kind, streams, self._prices, *learned, schedule)
+        _learn(env.model.tables, self._kind, streams, self._prices, *learned, schedule, error)
         self._steps += steps
         return {"td_error": torch.from_numpy(error)}
 
     def policy(self) -> Policy:
-        values = self._q + self._prices[:, None]
-        values[self._tally.visits == 0] = 1e30  # an untried action is still at its hopeful start
-        return GreedyPolicy(np.ascontiguousarray(values.transpose(0, 3, 1, 2)))
+        # An untried action still has its hopeful first value.
+        untried = self._tally.visits[:, None] == 0
+        return GreedyPolicy(np.where(untried, UNKNOWN, self._q + self._prices[:, :, None]))
 
     def measure(self, table: Array) -> Measurement | None:
         if self.evaluation == "rollouts":
             return None
-        return measure_on(self._tally.chains(self._env), self._env, table)
+        chains = self._tally.chains(self._env)
+        return Measurement(*flow_on(chains, self._env, table, np.arange(len(table))))
 
     def state_dict(self) -> State:
         tables = {"q": self._q, "gain": self._gain, "prices": self._prices}
@@ -114,67 +118,65 @@ def _learn(
     gain: Array,
     tally: Tally,
     schedule: _Schedule,
-) -> Array:
-    error = np.empty(len(kind))
+    error: Array,
+) -> None:
     for i in prange(len(kind)):
-        error[i] = _learn_one(
-            tables, kind[i], streams[i], prices[i], q[i], gain, tally, i, schedule
+        gain[i], error[i] = _learn_one(
+            tables, kind[i], streams[i], prices[i], q[i], gain[i], tally, i, schedule
         )
-    return error
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", fastmath=True)
 def _learn_one(
     tables: Tables,
     kind: int,
     stream: np.uint64,
     prices: Array,
     q: Array,
-    gains: Array,
+    gain: float,
     tally: Tally,
     agent: int,
     schedule: _Schedule,
-) -> float:
-    """One agent's steps. `q` is [S, A, L] and `prices` [A, L]. Returns the mean absolute error."""
-    first, successor, probability = (
-        tables.first[kind],
-        tables.successor[kind],
-        tables.probability[kind],
-    )
-    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start[kind].cumsum()
+) -> tuple[float, float]:
+    """One agent's steps on `q` [L, S, A]. Returns its gain and its mean absolute error."""
+    first, successor, lottery = tables.first[kind], tables.successor[kind], tables.lottery[kind]
+    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_lottery[kind]
     visits, transitions, paid = tally.visits[agent], tally.transitions[agent], tally.cost[agent]
-    actions, slots = prices.shape
-    gain, error = gains[agent], 0.0
-    s = slot = left = 0
+    # Unsigned indices spare every look-up a test for a negative one.
+    slots, actions, index = len(prices), np.uint64(prices.shape[1]), np.uint64
+    error, s, slot, left = 0.0, index(0), index(0), 0
     for _ in range(schedule.steps):
         if left == 0:
             stream, chance = uniform(stream)
-            s, slot, left = draw_start(starts, chance), 0, schedule.length
+            s, slot = index(pick(starts, 0, tables.size[kind], chance)), index(0)
+            left = schedule.length
             tally.starts[agent, s] += 1
 
-        stream, chance = uniform(stream)
-        action, least = 0, np.inf
+        action, least = index(0), UNKNOWN
         for a in range(actions):
-            value = q[s, a, slot] + prices[a, slot]
-            if chance < schedule.exploration:
-                stream, value = uniform(stream)
-            if legal[s, a] and value < least:
-                action, least = a, value
+            value = q[slot, s, a] + prices[slot, a]
+            action, least = (a, value) if value < least else (action, least)
+        stream, chance = uniform(stream)
+        if chance < schedule.exploration:
+            tried = index(chance / schedule.exploration * actions) % actions
+            while not legal[s, tried]:
+                stream, chance = uniform(stream)
+                tried = index(chance * actions)
+            action = tried
 
         stream, chance = uniform(stream)
-        row = s * actions + action
-        edge = draw(probability, int(first[row]), int(first[row + 1]), chance)
-        after = int(successor[edge])
+        pair = s * actions + action
+        edge = index(pick(lottery, first[pair], first[pair + index(1)], chance))
+        after = index(successor[edge])
 
         rate = 1 / (1 + schedule.forgetting * visits[s, action])
         rate = min(max(rate, schedule.least_rate), schedule.most_rate)
-        for now in range(slots):
-            then, least = now + 1 if now + 1 < slots else 0, np.inf
+        for now in range(index(slots)):
+            then, least = now + index(1) if now + 1 < slots else index(0), UNKNOWN
             for a in range(actions):
-                if legal[after, a]:
-                    least = min(least, q[after, a, then] + prices[a, then])
-            surprise = cost[s, action] - gain + schedule.gamma * least - q[s, action, now]
-            q[s, action, now] += rate * surprise
+                least = min(least, q[then, after, a] + prices[then, a])
+            surprise = cost[s, action] - gain + schedule.gamma * least - q[now, s, action]
+            q[now, s, action] += rate * surprise
             error += abs(surprise)
             if schedule.gamma == 1:  # differential Q-learning: values are relative to the gain
                 gain += rate * surprise * schedule.forgetting / slots
@@ -183,6 +185,5 @@ def _learn_one(
         transitions[edge] += 1
         paid[s, action] = cost[s, action]
         s, left = after, left - 1
-        slot = slot + 1 if slot + 1 < slots else 0
-    gains[agent] = gain
-    return error / max(schedule.steps * slots, 1)
+        slot = slot + index(1) if slot + 1 < slots else index(0)
+    return gain, error / max(schedule.steps * slots, 1)

@@ -1,28 +1,31 @@
 """The three timescales of DCC."""
 
 import copy
-import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcc import plugins
 from dcc.arrays import Array, State
-from dcc.coordination.fleet import Fleet, require_finite
+from dcc.coordination.fleet import Fleet
 from dcc.coordination.gradients import Probes, Slopes, Solution, multiplier_slopes
 from dcc.coordination.group import Report
+from dcc.coordination.inheritance import forebears, inherit_learning
+from dcc.coordination.keeper import Keeper
 from dcc.coordination.limits import Limits, per_agent
-from dcc.coordination.mixture import mixture_weights
+from dcc.coordination.memory import require_memory
 from dcc.coordination.multipliers import MultiplierRule
 from dcc.coordination.pricing import PRICINGS, Quote
-from dcc.coordination.settings import PAPER, PAPER_LEARNER, Settings
-from dcc.coordination.steps import Steps, step_sizes, X
+from dcc.coordination.remote import RemoteFleet
+from dcc.coordination.schedule import Schedule, Steps
+from dcc.coordination.settings import Settings, with_preset
 from dcc.coordination.theta import Descent, ThetaOptimizer
-from dcc.errors import InputError
-from dcc.exact.load import congestion_costs
+from dcc.errors import InputError, require_finite
 from dcc.joint.evaluation import evaluate
-from dcc.learner.choice import Learners, assign
+from dcc.learner.choice import Learners, assign, describe_groups
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.policy import Policy
 from dcc.problem.base import SharedResourceProblem
@@ -34,6 +37,18 @@ from dcc.training.trainer import Trainer
 
 
 class ConstraintCoordinator(Trainer):
+    """Trains each agent on its own constrained MDP, and tunes the budgets that tie them together.
+
+    It owns `theta` and `multipliers`, both [agents, slots, resources].
+
+    Args:
+        problem: The agents and what they share.
+        learner: A `LocalLearner` or its name, or (learner, agents) pairs for a mixed fleet. By
+            default `q-learning` on a finite problem, and `ppo` on any other.
+        callbacks: What watches the run.
+        **settings: The fields of `dcc.coordination.settings.Settings`.
+    """
+
     def __init__(
         self,
         problem: SharedResourceProblem,
@@ -42,228 +57,237 @@ class ConstraintCoordinator(Trainer):
         callbacks: Sequence[Callback] = (),
         **settings: Any,
     ) -> None:
-        if settings.get("preset") == "paper":
-            settings = PAPER | settings
-            table = (
-                {"name": learner or "q-learning"} if isinstance(learner, str | None) else learner
-            )
-            if isinstance(table, Mapping) and table.get("name") == "q-learning":
-                learner = PAPER_LEARNER | dict(table)
-        self.settings = s = Settings(**settings)
-        groups = assign(problem, learner, s.criterion)
+        self.settings, learner = with_preset(settings, learner, problem)
+        s = self.settings
+        self._groups = assign(problem, learner, s.criterion)
         env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
-        steps = max(l.default_steps for l, _ in groups) if s.steps is None else s.steps
-        rounds = s.rounds or min(l.default_rounds for l, _ in groups) * (1 if s.slots == 1 else 3)
+        if s.ray_address is None:
+            require_memory(problem, env.clock)
+        self.learners = [learner for learner, _ in self._groups]
+        self._schedule = Schedule(s, problem, env.clock, self.learners)
+        steps, rounds = self._schedule.steps, self._schedule.rounds
         super().__init__(
             problem, clock=env.clock, steps=steps, rounds=rounds, seed=s.seed, callbacks=callbacks
         )
-        self.rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)
-        self.optimizer = plugins.build("theta_optimizer", s.theta_optimizer, ThetaOptimizer)
-        self.limits = Limits(problem, s.floor, s.ceiling, s.cap)
-        self.theta = self.limits.project(
-            per_agent(problem, "theta", s.theta, 0.0).repeat(s.slots, 1)
-        )
+        self._rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)
+        self._optimizer = plugins.build("theta_optimizer", s.theta_optimizer, ThetaOptimizer)
+        self._limits = Limits(problem, s.floor, s.ceiling, s.cap)
+        first = per_agent(problem, "theta", s.theta, 0.0).repeat(s.slots, axis=1)
+        self.theta = self._limits.project(first)
         self.multipliers = np.zeros_like(self.theta)
-        self.fleet = Fleet(env, groups, derive_seed(s.seed, "setup"), s.episodes)
-        self._profile = np.ones((problem.n_agents, env.clock.steps, env.n_resources))
-        self._shadow = np.zeros_like(self.theta)
-        self._last_price = np.zeros_like(self.theta)
-        self._best: State = {}
-        probed = s.gradient == "spsa" and not all(l.replans for l, _ in groups)
-        self._stretches = s.iterations + 2 * (s.iterations - 1) * probed
+        self._carried = np.zeros_like(self.theta)  # the part of a price that outlives its round
+        self._coupling = np.zeros_like(self.theta)  # as last reported
+        self._head_start = 0  # rounds of decay that a warm start has behind it
+        place = RemoteFleet if s.workers or s.ray_address else Fleet
+        self._fleet = place(env, self._groups, derive_seed(s.seed, "setup"), s)
+        self._keeper = Keeper(problem, self._fleet, s, self._limits)
+
+    def fit(self) -> Result:
+        try:
+            return super().fit()
+        finally:
+            self._fleet.close()
 
     def _train_round(self) -> RoundEvent:
-        s, theta = self.settings, self.theta
-        rng = np.random.default_rng(derive_seed(self.seed, "round", self.round))
-        quote = PRICINGS[s.pricing](self.problem, self.clock, theta, self._profile)
-        price = self._last_price if s.warm_start == "last" else quote.marginal(theta) + self._shadow
-        if s.slots > 1:
-            price = price + price.mean((0, 1)) * X.get("jit", 0.1) * max(
-                0, 1 - self.round / X.get("jr", 50)
-            ) * rng.standard_normal(price.shape)
-        price = np.maximum(price, quote.congestion)
-        self._pool = {}
-        opening = self._respond(price, 0, False)
-        steps = step_sizes(
-            s, self.problem, self.clock, self.round, price, np.maximum(theta, opening.usage)
-        )
-
-        def solve(theta: Array, congestion: Array, probe: bool = True) -> Solution:
-            rule = copy.deepcopy(self.rule) if probe else self.rule
-            multipliers, report, paid = price - congestion, opening, price
-            for iteration in range(s.iterations):
-                if iteration:
-                    paid = congestion + multipliers
-                    report = self._respond(paid, iteration, probe)
-                violation = report.usage - theta
-                value = report.cost + self.clock.overall(
-                    congestion * report.usage + multipliers * violation
-                ).sum(1)
-                multipliers = rule.update(multipliers, violation, steps.multiplier)
-                require_finite(multipliers, "multiplier", self.problem.names)
-                if not probe:
-                    event = MultiplierEvent(
-                        round=self.round + 1,
-                        iteration=self.round * s.iterations + iteration + 1,
-                        price=paid,
-                        usage=report.usage,
-                        violation=violation,
-                        multipliers=multipliers,
-                    )
-                    for callback in self.callbacks:
-                        callback.on_multipliers(event)
-            if probe:
-                self.fleet.rewind()
-            return Solution(value, multipliers, report.usage)
-
-        if s.gradient == "spsa":
-            self.fleet.fork()
-            probes = Probes(solve, theta, quote, steps.perturbation, rng)
-            solution = solve(theta, quote.congestion, False)
-            slopes = probes.slopes(solution, self.clock, steps.price)
+        """Slow timescale: solve every agent's constrained problem at theta, then move theta."""
+        theta = self.theta
+        now = self._open_round()
+        probes = None
+        if self.settings.gradient == "spsa":
+            self._fleet.fork()
+            solve = partial(self._solve, now, probe=True)
+            probes = Probes(solve, theta, now.quote, now.steps.perturbation, now.rng)
+        solution = self._solve(now, theta, now.quote.congestion, probe=False)
+        if probes is None:
+            slopes = multiplier_slopes(solution, theta, now.quote.slope)
         else:
-            solution = solve(theta, quote.congestion, False)
-            slopes = multiplier_slopes(solution, theta, quote.slope)
-        gradient = slopes.gradient(quote)
-        self.multipliers = solution.multipliers
-        self._last_price = quote.congestion + self.multipliers
-        descent = Descent(steps.theta, quote.curvature * (s.theta_step is None), self.limits)
-        self._shadow = self.limits.held_back(descent.target(theta, gradient)) / np.maximum(
-            steps.theta, 1e-300
-        )
-        self.theta = self.limits.project(self.optimizer.step(theta, gradient, descent))
-        if X.get("post"):
-            theta = self.theta
+            slopes = probes.slopes(solution, self.clock, now.steps.price)
+        return self._close_round(now, self._move_theta(now, solution, slopes))
 
-        seed = derive_seed(self.seed, "measure", self.round)
-        self.fleet.hold("abstain", abstain=True)
-        self._pool["abstain"] = self.fleet.measure("abstain", seed)
-        if self.round and self.problem.model is not None:
-            self._pool["last"] = self.fleet.measure("last", seed)
-        weights = mixture_weights(
-            list(self._pool.values()), theta, quote.congestion, steps.price, self.clock
-        )
-        self.fleet.mix("mixed", list(self._pool), weights)
-        report = self.fleet.measure("mixed", seed, detailed=True)
-        self._profile = report.usage
-        usage = self.clock.by_slot(report.usage)
-        estimate = self._estimate(report)
-        surrogate = float(
-            (report.cost + self.clock.overall(quote.congestion * usage).sum(1)).mean()
-        )
-        if (
-            s.keep == "last"
-            or not self.round
-            or estimate < self._estimate(self.fleet.measure("best", seed, detailed=True))
-        ):
-            self._best = dict(
-                theta=theta,
-                multipliers=self.multipliers,
-                best_round=self.round + 1,
-                surrogate_cost=surrogate,
-            )
-            self.fleet.rename(last="mixed", best="mixed")
-        else:
-            self.fleet.rename(last="mixed", best="best")
-        self.learning_steps, self.evaluation_steps = self.fleet.samples()
-        return RoundEvent(
-            round=self.round + 1,
-            learning_steps=self.learning_steps,
-            evaluation_steps=self.evaluation_steps,
-            usage=usage,
-            estimated_cost=estimate,
-            lower_bound=self.lower_bound,
-            theta=theta,
-            multipliers=self.multipliers,
-            gradient=gradient,
-            surrogate_cost=surrogate,
-            exact_cost=None
-            if self.problem.model is None
-            else lambda: (
-                evaluate(self.problem, self.fleet.policy("last"), criterion=s.criterion).cost
-            ),
-        )
+    def _solve(self, now: "_Round", theta: Array, congestion: Array, *, probe: bool) -> Solution:
+        """Middle timescale: move the multipliers until usage meets `theta`. A probe leaves no trace."""
+        rule = copy.deepcopy(self._rule) if probe else self._rule
+        price, report = now.price, now.opening
+        multipliers = price - congestion  # a warm start keeps the price, whatever its parts
+        for iteration in range(self.settings.iterations):
+            if iteration:
+                price = congestion + multipliers
+                report = self._respond(now.iterates, price, iteration, probe=probe)
+            violation = report.usage - theta
+            paid = congestion * report.usage + multipliers * violation
+            lagrangian = report.cost + self.clock.overall(paid).sum(1)
+            multipliers = rule.update(multipliers, violation, now.steps.multiplier)
+            require_finite(multipliers, "multiplier", self.problem.names)
+            if not probe:
+                self._tell_multipliers(iteration, price, report.usage, violation, multipliers)
+        if probe:
+            self._fleet.rewind()
+        return Solution(lagrangian, multipliers, report.usage)
 
-    def _estimate(self, report: Report) -> float:
-        return float(
-            (
-                report.cost
-                + congestion_costs(
-                    report.usage, self.clock.weights, self.problem.weights, self.problem.curves
-                )
-            ).mean()
-        )
-
-    def _respond(self, price: Array, iteration: int, probe: bool) -> Report:
-        steps = self.steps // self.rounds // self._stretches
-        figures = self.fleet.learn(
-            price, steps, derive_seed(self.seed, "learn", self.round, iteration), probe=probe
-        )
-        name = "probe" if probe else f"iterate-{iteration}"
-        self.fleet.hold(name)
-        report = self.fleet.measure(name, derive_seed(self.seed, "measure", self.round))
+    def _respond(
+        self, iterates: dict[str, Report], price: Array, iteration: int, *, probe: bool
+    ) -> Report:
+        """Fast timescale: agents learn at `price`, and report on the policy that they reach."""
+        samples = self._schedule.samples(iteration)
+        figures = self._fleet.learn(price, *samples, self._seed("learn", iteration))
+        name = f"iterate-{iteration}"
+        self._fleet.hold(name)
+        report = self._fleet.measure(name, self._seed("measure"))
         if not probe:
-            self._pool[name] = report
-            event = LearnEvent(
-                round=self.round + 1, learning_steps=self.fleet.samples()[0], metrics=figures
-            )
+            iterates[name] = report
+            steps = self._fleet.samples()[0]
+            event = LearnEvent(round=self.round + 1, learning_steps=steps, metrics=figures)
             for callback in self.callbacks:
                 callback.on_learn(event)
         return report
 
-    def _result(self) -> Result:
-        return Result.of(
-            self.problem,
-            self.fleet.policy("best"),
-            self.clock,
-            lower_bound=self.lower_bound,
-            rounds=self.round,
+    def _open_round(self) -> "_Round":
+        """Quote prices for theta, and let agents answer them. All solves go on from here."""
+        s, theta, finished = self.settings, self.theta, self.round + self._head_start
+        self._fleet.begin_round()
+        rng = np.random.default_rng(self._seed("round"))
+        quote = PRICINGS[s.pricing](self.problem, self.clock, theta, self._keeper.last.usage)
+        price = self._carried + (quote.marginal(theta) if s.warm_start == "marginal" else 0)
+        noise = self._schedule.jitter(finished) * price.mean((0, 1)) * rng.normal(size=price.shape)
+        price = np.maximum(price + noise, quote.congestion)
+        iterates: dict[str, Report] = {}
+        opening = self._respond(iterates, price, 0, probe=False)
+        steps = self._schedule.steps_after(finished, price, np.maximum(theta, opening.usage))
+        lost = rng.random(len(theta)) < s.missing * (self.round > 0)
+        return _Round(theta, quote, price, opening, steps, rng, lost, iterates)
+
+    def _move_theta(self, now: "_Round", solution: Solution, slopes: Slopes) -> Array:
+        """Take one step on theta, and return the gradient. Unheard agents keep their budgets."""
+        s, theta = self.settings, now.theta
+        heard = ~(now.lost | self._fleet.late)[:, None, None]
+        self.multipliers = np.where(heard, solution.multipliers, self.multipliers)
+        self._coupling = np.where(heard, slopes.coupling, self._coupling)
+        gradient = heard * (slopes.own + now.quote.externality(self._coupling))
+        require_finite(gradient, "gradient", self.problem.names)
+        curvature = now.quote.curvature * (s.theta_step is None)  # a given step is taken as it is
+        descent = Descent(heard * now.steps.theta, curvature, self._limits)
+        proposal = np.broadcast_to(self._optimizer.step(theta, gradient, descent), theta.shape)
+        require_finite(proposal, "budget", self.problem.names)
+        self.theta = self._limits.project(proposal)
+        if s.warm_start == "last":
+            self._carried = now.quote.congestion + self.multipliers
+        else:
+            self._carried = np.where(heard, descent.resistance(theta, gradient), self._carried)
+        return np.asarray(gradient)
+
+    def _close_round(self, now: "_Round", gradient: Array) -> RoundEvent:
+        """Turn the round's iterates into policies within its budgets, and keep the best."""
+        keeper, fleet, seed = self._keeper, self._fleet, self._seed("measure")
+        keeper.deliver(now.iterates, now.theta, now.quote, now.steps.price, seed, now.lost)
+        keeper.judge(self.round + 1, now.theta, self.multipliers, seed, now.lost)
+        self.learning_steps, self.evaluation_steps = fleet.samples()
+        fleet.end_round()
+
+        def exact_cost() -> float:
+            return evaluate(self.problem, fleet.policy("last"), criterion=self.clock.criterion).cost
+
+        return RoundEvent(
+            round=self.round + 1,
             learning_steps=self.learning_steps,
             evaluation_steps=self.evaluation_steps,
-            numbers_sent=self.fleet.sent,
-            numbers_received=self.fleet.received,
-            **self._best,
+            usage=self.clock.by_slot(keeper.last.usage),
+            estimated_cost=keeper.estimate(keeper.last),
+            lower_bound=self.lower_bound,
+            theta=now.theta,
+            multipliers=self.multipliers,
+            gradient=gradient,
+            surrogate_cost=keeper.surrogate(keeper.last, now.quote),
+            exact_cost=None if self.problem.model is None or fleet.late.any() else exact_cost,
         )
 
+    def _tell_multipliers(
+        self, iteration: int, price: Array, usage: Array, violation: Array, multipliers: Array
+    ) -> None:
+        event = MultiplierEvent(
+            round=self.round + 1,
+            iteration=self.round * self.settings.iterations + iteration + 1,
+            price=price,
+            usage=usage,
+            violation=violation,
+            multipliers=multipliers,
+        )
+        for callback in self.callbacks:
+            callback.on_multipliers(event)
+
+    def _seed(self, *purpose: int | str) -> int:
+        return derive_seed(self.seed, self.round, *purpose)
+
+    def _result(self) -> Result:
+        self._fleet.wait()
+        final = self._keeper.finish(self._seed("finish"))._asdict()
+        learning_steps, evaluation_steps = self._fleet.samples()
+        return Result.of(
+            self.problem,
+            clock=self.clock,
+            lower_bound=self.lower_bound,
+            rounds=self.round,
+            best_round=self._keeper.best_round,
+            learning_steps=learning_steps,
+            evaluation_steps=evaluation_steps,
+            numbers_sent=self._fleet.sent,
+            numbers_received=self._fleet.received,
+            **final,
+        )
+
+    def start_from(self, previous: Trainer) -> None:
+        if not isinstance(previous, ConstraintCoordinator) or self.round:
+            raise InputError("Only a new run of dcc can start from another run of dcc.")
+        found = forebears(self.problem, previous.problem)
+        known, theta = found >= 0, self.theta.copy()
+        if previous.clock == self.clock:
+            theta[known] = previous.theta[found[known]]
+            self._keeper.last.usage[known] = previous._keeper.last.usage[found[known]]
+            self._head_start = previous.round // 2
+        else:
+            theta[known] = previous.clock.overall(previous.theta)[found[known], None]
+        self.theta = self._limits.project(theta)
+        inherit_learning(self._fleet, previous._fleet, found)
+
     def blank_policy(self, group: int) -> Policy:
-        return self.fleet.blank_policy(group)
+        return self._fleet.blank_policy(group)
 
     def describe(self) -> dict[str, Any]:
-        learners = [plugins.describe("learner", learner) for learner in self.fleet.learners]
-        if len(learners) > 1:
-            for table, agents in zip(learners, self.fleet.members, strict=True):
-                table["agents"] = [self.problem.names[agent] for agent in agents]
         return {
             "method": "dcc",
             **settings_of(self.settings),
             "steps": self.steps,
             "rounds": self.rounds,
-            "multiplier_rule": plugins.describe("multiplier_rule", self.rule),
-            "theta_optimizer": plugins.describe("theta_optimizer", self.optimizer),
-            "learner": learners if len(learners) > 1 else learners[0],
+            "multiplier_rule": plugins.describe("multiplier_rule", self._rule),
+            "theta_optimizer": plugins.describe("theta_optimizer", self._optimizer),
+            "learner": describe_groups(self.problem, self._groups),
         }
 
     def state_dict(self) -> State:
-        return (
-            super().state_dict()
-            | {
-                "fleet": self.fleet.state_dict(),
-                "rule": self.rule.state_dict(),
-                "optimizer": self.optimizer.state_dict(),
-            }
-            | {k: getattr(self, k) for k in _KEPT}
-        )
+        own = {name.lstrip("_"): getattr(self, name) for name in _OWN_STATE}
+        parts = {name.lstrip("_"): getattr(self, name).state_dict() for name in _PARTS}
+        return super().state_dict() | own | parts
 
     def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
-        self.fleet.load_state_dict(state["fleet"])
-        self.rule.load_state_dict(state["rule"])
-        self.optimizer.load_state_dict(state["optimizer"])
-        for k in _KEPT:
-            setattr(self, k, state[k])
-
-    def start_from(self, previous: Trainer) -> None:
-        """Take over budgets and what was learned, by agent's name, from a trained coordinator."""
+        for name in _OWN_STATE:
+            setattr(self, name, state[name.lstrip("_")])
+        for name in _PARTS:
+            getattr(self, name).load_state_dict(state[name.lstrip("_")])
 
 
-_KEPT = "theta multipliers _profile _shadow _last_price _best".split()
+_OWN_STATE = ("theta", "multipliers", "_carried", "_coupling", "_head_start")
+_PARTS = ("_fleet", "_keeper", "_rule", "_optimizer")
+
+
+@dataclass(frozen=True)
+class _Round:
+    """What the solves of one round share."""
+
+    theta: Array
+    quote: Quote
+    price: Array  # the first of the round
+    opening: Report  # the agents' answer to it
+    steps: Steps
+    rng: np.random.Generator
+    lost: Array  # [N] whose report of this round will not arrive
+    iterates: dict[str, Report]  # the policies of the unperturbed solve, by their names

@@ -7,7 +7,8 @@ import numpy as np
 
 from dcc.arrays import Array, State
 from dcc.coordination.group import AgentGroup, Report
-from dcc.errors import TrainingError
+from dcc.coordination.settings import Settings
+from dcc.errors import require_finite  # noqa: F401
 from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.policy import Joined, Policy, TablePolicy
@@ -20,24 +21,29 @@ class Fleet:
     """All groups of agents, in this process. Methods are `AgentGroup`'s, on whole-fleet arrays."""
 
     def __init__(
-        self, env: LocalEnv, groups: Sequence[tuple[LocalLearner, Array]], seed: int, episodes: int
+        self,
+        env: LocalEnv,
+        groups: Sequence[tuple[LocalLearner, Array]],
+        seed: int,
+        settings: Settings,
     ) -> None:
         self.env = env
         self.learners = [learner for learner, _ in groups]
         self.members = [agents for _, agents in groups]
-        self.sent = 0
+        self.sent = 0  # numbers, by each agent
         self.received = 0
-        self.late = np.zeros(env.n_agents, bool)
-        """The agents whose answers in this round are old ones."""
-        self._start(seed, episodes)
+        self.late = np.zeros(env.n_agents, bool)  # whose answers in this round are old ones
+        self.plans = self._gather(  # whose learner can improve a policy without samples
+            [np.full(len(agents), _improves(learner)) for learner, agents in groups]
+        )
+        self._start(seed, settings.episodes)
 
-    def learn(self, price: Array, steps: int, seed: int, *, probe: bool) -> dict[str, Array]:
+    def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
         """Each learner's figures, [N]: NaN for the agents of a learner without that figure."""
         figures: dict[str, Array] = {}
-        answers = self._call("learn", steps, probe, seed, rows=price)
+        answers = self._call("learn", steps, planning_steps, seed, rows=price)
         for agents, answer in zip(self.members, answers, strict=True):
             for name, values in answer.items():
-                require_finite(values, name, [self.env.names[agent] for agent in agents])
                 figures.setdefault(name, np.full(self.env.n_agents, np.nan))[agents] = values
         return figures
 
@@ -47,15 +53,20 @@ class Fleet:
     def measure(self, name: str, seed: int, *, detailed: bool = False, care: int = 1) -> Report:
         answers = self._call("measure", name, seed, detailed, care)
         report = Report(*(self._gather(part) for part in zip(*answers, strict=True)))
-        require_finite(report.cost, "local cost", self.env.names)
         self.sent += 1 + report.usage[0].size
         return report
 
     def mix(self, name: str, parts: Sequence[str], weights: Array) -> None:
-        self._call("mix", tuple(parts), name, rows=weights)
+        self._call("mix", name, tuple(parts), rows=weights)
 
-    def rename(self, **names: str) -> None:
-        self._call("rename", names)
+    def choose(self, name: str, other: str, take: Array) -> None:
+        self._call("choose", name, other, rows=take)
+
+    def improve(self, name: str, start: str, price: Array, stride: float) -> None:
+        self._call("improve", name, start, stride, rows=price)
+
+    def forget_but(self, *names: str) -> None:
+        self._call("forget_but", names)
 
     def fork(self) -> None:
         self._call("fork")
@@ -68,8 +79,14 @@ class Fleet:
         learning, evaluation = zip(*self._call("samples"), strict=True)
         return max(learning), max(evaluation)
 
+    def begin_round(self) -> None:
+        """Before a round's first call."""
+
     def end_round(self) -> None:
-        """Called between rounds, when the groups' states are whole."""
+        """After a round's last call, when the groups' states are whole."""
+
+    def wait(self) -> None:
+        """From now on, let no group be late."""
 
     def close(self) -> None:
         """Let go of whatever runs the groups."""
@@ -90,10 +107,10 @@ class Fleet:
         return self.learners[group].policy()
 
     def state_dict(self) -> State:
-        return {"groups": self._collect("state_dict"), "sent": self.sent, "received": self.received}
+        return {"groups": self._states(), "sent": self.sent, "received": self.received}
 
     def load_state_dict(self, state: State) -> None:
-        self._dispatch([("load_state_dict", (saved,)) for saved in state["groups"]])
+        self._load(state["groups"])
         self.sent, self.received = state["sent"], state["received"]
 
     def _start(self, seed: int, episodes: int) -> None:
@@ -102,6 +119,13 @@ class Fleet:
             for learner, agents in zip(self.learners, self.members, strict=True)
         ]
 
+    def _states(self) -> list[State]:
+        return [group.state_dict() for group in self._groups]
+
+    def _load(self, states: list[State]) -> None:
+        for group, state in zip(self._groups, states, strict=True):
+            group.load_state_dict(state)
+
     def _dispatch(self, calls: Sequence[Call]) -> list[Any]:
         """Make one call on each group."""
         pairs = zip(self._groups, calls, strict=True)
@@ -109,7 +133,7 @@ class Fleet:
 
     def _collect(self, method: str, *arguments: Any) -> list[Any]:
         """A call that changes nothing, and that no group may be late for."""
-        return self._dispatch([(method, arguments)] * len(self.members))
+        return self._call(method, *arguments)
 
     def _call(self, method: str, *arguments: Any, rows: Array | None = None) -> list[Any]:
         if rows is None:
@@ -124,8 +148,5 @@ class Fleet:
         return whole
 
 
-def require_finite(values: Array, what: str, names: Sequence[str]) -> None:
-    """Stop training, naming the first agent whose `values` [N, ...] are NaN or infinite."""
-    broken = ~np.isfinite(values).reshape(len(values), -1).all(1)
-    if broken.any():
-        raise TrainingError(f"The {what} of agent {names[np.argmax(broken)]!r} is NaN or infinite")
+def _improves(learner: LocalLearner) -> bool:
+    return type(learner).improve is not LocalLearner.improve

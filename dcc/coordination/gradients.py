@@ -31,9 +31,6 @@ class Slopes(NamedTuple):
     own: Array  # in its own budget
     coupling: Array  # in the others' load
 
-    def gradient(self, quote: Quote) -> Array:
-        return np.asarray(self.own + quote.externality(self.coupling))
-
 
 def multiplier_slopes(solution: Solution, theta: Array, slope: Array) -> Slopes:
     """The envelope theorem: -multiplier, and usage times the `slope` of the congestion."""
@@ -81,7 +78,7 @@ class Probes:
             along = unexplained / clock.overall(shift**2).sum(1)
             return np.asarray(guess + (along[:, None, None] * shift).clip(-limit, limit))
 
-        return Slopes(
-            corrected(guess.own, self._own, self._own_shift),
-            corrected(guess.coupling, self._others, self._others_shift),
-        )
+        own = corrected(guess.own, self._own, self._own_shift)
+        coupling = corrected(guess.coupling, self._others, self._others_shift)
+        # A larger budget never hurts its owner, and nobody pays for more than their budget.
+        return Slopes(np.minimum(own, 0), coupling.clip(0, self._theta * self._secant))

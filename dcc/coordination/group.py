@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from dcc.arrays import Array, State
-from dcc.errors import TrainingError
+from dcc.errors import require_finite
 from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.measurement import Measurement, run_policy, run_table
@@ -22,7 +22,12 @@ class Report(NamedTuple):
     """What agents tell the coordinator of one policy."""
 
     cost: Array  # [N] local cost
-    usage: Array  # [N, L, K], or for a detailed report the profile [N, T, K]
+    usage: Array  # [N, L, K], or in a detailed report the profile [N, T, K]
+
+    def unless(self, agents: Array, other: "Report") -> "Report":
+        """This report, but `other` for the `agents` [N] marked."""
+        usage = np.where(agents[:, None, None], other.usage, self.usage)
+        return Report(np.where(agents, other.cost, self.cost), usage)
 
 
 class _Held(NamedTuple):
@@ -43,59 +48,82 @@ class AgentGroup:
         self._evaluation_steps = 0
         learner.setup(env, seed)
 
-    def learn(self, price: Array, steps: int, probe: bool, seed: int) -> dict[str, Array]:
-        """Learn at `price` [N, L, K]. Returns the learner's own figures."""
-        if self.learner.default_steps == 0 or (probe and self.learner.replans):
-            steps = 0
+    def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
+        """Learn at `price` [N, L, K], for `planning_steps` if the learner replans."""
+        if self.learner.replans:
+            steps = planning_steps if self.learner.default_steps else 0
         figures = self.learner.learn(torch.tensor(price, dtype=torch.float32), steps, seed) or {}
         self._learning_steps += steps
-        return {
-            name: np.broadcast_to(torch.as_tensor(value).detach().cpu().numpy(), self.env.n_agents)
-            for name, value in figures.items()
-        }
+        answer = {}
+        for name, value in figures.items():
+            answer[name] = np.resize(torch.as_tensor(value).numpy(force=True), self.env.n_agents)
+            require_finite(answer[name], name, self.env.names)
+        return answer
 
-    def hold(self, name: str, abstain: bool = False) -> None:
+    def hold(self, name: str, abstain: bool) -> None:
         """Keep the learner's present policy, or its best effort without the resources."""
         policy = self.learner.policy()
         if self.env.n_states is not None:
-            policy = TablePolicy(policy.tabulate(self.env, abstain=abstain))
+            table = policy.tabulate(self.env, abstain=abstain)
+            require_finite(table.reshape(len(table), -1).sum(1), "policy", self.env.names)
+            policy = TablePolicy(table)
         elif abstain:
             policy = Abstaining(policy, self.env.uses)
         self._held[name] = _Held(policy)
 
-    def measure(self, name: str, seed: int, detailed: bool = False, care: int = 1) -> Report:
+    def measure(self, name: str, seed: int, detailed: bool, care: int) -> Report:
         """Estimate what a held policy costs and uses. `care` multiplies the episodes run."""
         policy = self._held[name].policy
         measured = self._measure(policy, self._episodes * care, seed)
+        require_finite(measured.cost, "local cost", self.env.names)
         self._held[name] = _Held(policy, measured.occupancy)
         usage = measured.profile if detailed else self.env.clock.by_slot(measured.profile)
         return Report(measured.cost, usage)
 
-    def mix(self, weights: Array, parts: tuple[str, ...], name: str) -> None:
+    def mix(self, weights: Array, name: str, parts: tuple[str, ...]) -> None:
         """Hold, as `name`, the mixture of the measured policies `parts` by `weights` [N, P]."""
-        held = [self._held[part] for part in parts]
         if self.env.n_states is None:
-            self._held[name] = _Held(Blend([part.policy for part in held], weights))
+            used = np.flatnonzero(weights.any(0))
+            policies = [self._held[parts[index]].policy for index in used]
+            self._held[name] = _Held(Blend(policies, weights[:, used]))
             return
         # Weighting by occupancy gives one stationary policy with the mixture's cost and usage.
-        mixed = np.zeros_like(held[0].policy.tabulate(self.env))
-        for (policy, occupancy), weight in zip(held, weights.T.astype(np.float32), strict=True):
-            share = weight[:, None, None] * (np.float32(1e-12) + occupancy)
-            mixed += policy.tabulate(self.env) * share[..., None]
+        mixed = np.zeros_like(self._table(parts[0]))
+        for part, weight in zip(parts, weights.T.astype(np.float32), strict=True):
+            rows, occupancy = np.flatnonzero(weight), self._held[part].occupancy
+            assert occupancy is not None
+            share = weight[rows, None, None] * (occupancy[rows] + np.float32(1e-12))
+            mixed[rows] += self._table(part)[rows] * share[..., None]
         mixed /= np.einsum("...a->...", mixed)[..., None]
         self._held[name] = _Held(TablePolicy(mixed))
 
-    def rename(self, names: dict[str, str]) -> None:
-        """Hold each policy `old` as `new`, given {new: old}, and forget all others."""
-        self._held = {new: _Held(self._held[old].policy) for new, old in names.items()}
+    def choose(self, take: Array, name: str, other: str) -> None:
+        """Replace the policy `name` by `other` for the agents marked in `take` [N]."""
+        if take.all() or name not in self._held:
+            self._held[name] = self._held[other]
+        elif take.any():
+            table = np.where(take[:, None, None, None], self._table(other), self._table(name))
+            self._held[name] = _Held(TablePolicy(table))
+
+    def improve(self, price: Array, name: str, start: str, stride: float) -> None:
+        """Hold, as `name`, `start` moved toward a better answer to `price` [N, T, K], if any."""
+        table = self._table(start)
+        better = self.learner.improve(table, price)
+        moved = table if better is None else table + np.float32(stride) * (better - table)
+        self._held[name] = _Held(TablePolicy(moved))
+
+    def forget_but(self, names: tuple[str, ...]) -> None:
+        self._held = {name: _Held(self._held[name].policy) for name in names}
         self._saved = {}
 
     def fork(self) -> None:
-        """Remember the learner's state, for `rewind`."""
-        self._saved = copy.deepcopy(self.learner.state_dict())
+        """Remember the learner's state, for `rewind`. A planner has nothing to unlearn."""
+        if not self.learner.replans:
+            self._saved = copy.deepcopy(self.learner.state_dict())
 
     def rewind(self) -> None:
-        self.learner.load_state_dict(copy.deepcopy(self._saved))
+        if not self.learner.replans:
+            self.learner.load_state_dict(copy.deepcopy(self._saved))
 
     def samples(self) -> tuple[int, int]:
         """Each agent's learning steps and evaluation steps so far."""
@@ -112,25 +140,24 @@ class AgentGroup:
         }
 
     def load_state_dict(self, state: State) -> None:
-        self.learner.load_state_dict(copy.deepcopy(state["learner"]))
+        state = copy.deepcopy(state)
+        self.learner.load_state_dict(state["learner"])
         self._learning_steps, self._evaluation_steps = state["samples"]
         self._held = {
             name: _Held(restore_policy(saved, lambda _: self.learner.policy()))
             for name, saved in state["held"].items()
         }
 
+    def _table(self, name: str) -> Array:
+        return self._held[name].policy.tabulate(self.env)
+
     def _measure(self, policy: Policy, episodes: int, seed: int) -> Measurement:
         env = self.env
         if env.n_states is None:
             measured = run_policy(env, policy, episodes, seed)
+        elif known := self.learner.measure(policy.tabulate(env)):
+            return known
         else:
-            table = policy.tabulate(env)
-            if not np.isfinite(sums := table.sum(axis=(1, 2, 3))).all():
-                raise TrainingError(
-                    f"The policy of agent {env.names[np.argmax(np.isnan(sums))]!r} is NaN"
-                )
-            if known := self.learner.measure(table):
-                return known
-            measured = run_table(env, table, episodes, seed)
+            measured = run_table(env, policy.tabulate(env), episodes, seed)
         self._evaluation_steps += episodes * (env.clock.skipped + env.clock.steps)
         return measured

@@ -22,6 +22,8 @@ class Limits:
         self.floor = per_agent(problem, "floor", floor, 0.0) * reaches
         self.ceiling = per_agent(problem, "ceiling", ceiling, 1.0) * reaches
         self.cap = _per_resource(problem, cap)
+        capped = np.isfinite(self.cap).any()
+        self.set_by_operator = bool(capped or self.floor.any() or (self.ceiling < reaches).any())
         if (crossed := (self.floor > self.ceiling).any((1, 2))).any():
             name = problem.names[int(np.argmax(crossed))]
             raise InputError(f"The floor of agent {name!r} is above its ceiling.")
@@ -75,7 +77,7 @@ def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default:
     if isinstance(given, Mapping):
         for name in set(given) - set(problem.names):
             raise InputError(
-                f"{setting}: no agent is named {name!r}. {suggest(name, problem.names[:20])}"
+                f"{setting}: no agent is named {name!r}. {suggest(name, problem.names)}"
             )
         given = [given.get(name, default) for name in problem.names]
     try:

@@ -46,6 +46,13 @@ def mixture_weights(
     return weights
 
 
+def thinning_weights(usage: Array, fallback: Array, budget: Array) -> Array:
+    """Weights [N, 2] that move `usage` [N, K] toward `fallback` just enough to meet `budget`."""
+    needed = (usage - budget) / np.maximum(usage - fallback, 1e-12)
+    share = needed.max(1).clip(0, 1)
+    return np.column_stack([1 - share, share])
+
+
 def _solve(cost: Array, used: Array, allowed: Array, penalty: Array) -> Array:
     """The agents' small linear programs, side by side. Variables are weights, then excesses."""
     n, policies, budgets = used.shape

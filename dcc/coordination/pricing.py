@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcc.arrays import Array
-from dcc.exact.load import Lattice, crowding
+from dcc.exact.load import Crowding, Lattice, crowding
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
 from dcc.problem.congestion import total_cost, unit_cost
 
 _NUDGE = 1e-4  # slopes are secants this wide, so d(n) = (n - 1) ** 0.5 has one at n = 1
-_FINEST = 16  # lattice points for the heaviest agent: prices need less precision than results
+FINEST = 16  # lattice points for the heaviest agent: prices need less precision than results
 
 
 @dataclass(frozen=True)
@@ -66,11 +66,7 @@ def expected(problem: SharedResourceProblem, clock: Clock, theta: Array, profile
     weights = problem.weights[:, None]
     timing = (profile + 1e-3) / clock.by_step(clock.by_slot(profile + 1e-3))
     chance = timing * clock.by_step(theta)
-    crowds = [
-        crowding(chance[..., k], Lattice.of(problem.weights[:, k], _FINEST), curve)
-        for k, curve in enumerate(problem.curves)
-    ]
-    own, added, slope, curvature = (np.stack(part, axis=-1) for part in zip(*crowds, strict=True))
+    own, added, slope, curvature = _crowding(problem, chance)
     congestion, marginal = clock.by_slot(own * timing), clock.by_slot(added * timing)
     slope = weights * clock.by_slot(slope * timing)
     coupling = theta * slope
@@ -83,6 +79,20 @@ def expected(problem: SharedResourceProblem, clock: Clock, theta: Array, profile
         perturbed=lambda shift: congestion + slope * shift,
         correction=marginal - congestion - weights * (coupling.sum(0) - coupling),
     )
+
+
+def step_prices(problem: SharedResourceProblem, profile: Array) -> Array:
+    """What a use adds to the fleet's cost in each single step, [N, T, K]."""
+    return _crowding(problem, profile).added
+
+
+def _crowding(problem: SharedResourceProblem, profile: Array) -> Crowding:
+    """The crowding of every resource, along a last axis."""
+    crowds = [
+        crowding(profile[..., k], Lattice.of(problem.weights[:, k], FINEST), curve)
+        for k, curve in enumerate(problem.curves)
+    ]
+    return Crowding(*(np.stack(part, axis=-1) for part in zip(*crowds, strict=True)))
 
 
 PRICINGS = {"mean-field": mean_field, "expected": expected}

@@ -1,9 +1,12 @@
 """The coordinator's settings."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
+from dcc.learner.choice import Learners
+from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Criterion
 from dcc.settings import Count, NonNegative, Positive, Whole, configurable
 
@@ -13,6 +16,8 @@ MOST_SLOTS = 1000
 @configurable
 class Settings:
     """The keyword arguments of `ConstraintCoordinator`. None means: chosen to suit the run."""
+
+    _called: ClassVar[str] = "dcc"  # in messages
 
     preset: Literal["paper"] | None = None
     """Other defaults: "paper" has the paper's hyperparameters and five rounds."""
@@ -74,6 +79,9 @@ class Settings:
     keep: Literal["best", "last"] = "best"
     """Which round's policies the run returns. The best is judged from samples alone."""
 
+    refinements: Whole = 9
+    """Finishing passes in which learners that plan answer a price for each single step."""
+
     episodes: Count = 128
     """Episodes run to measure a policy, for learners that cannot estimate it themselves."""
 
@@ -109,3 +117,17 @@ PAPER_LEARNER: dict[str, Any] = {
     "evaluation": "rollouts",
 }
 """The preset's settings for a `q-learning` learner that is given by name."""
+
+
+def with_preset(
+    given: Mapping[str, Any], learner: Learners, problem: SharedResourceProblem
+) -> tuple[Settings, Learners]:
+    """The settings and the learner, with the preset's values wherever none is given."""
+    if given.get("preset") != "paper":
+        return Settings(**given), learner
+    if learner is None and problem.model is not None:
+        learner = "q-learning"
+    table = {"name": learner} if isinstance(learner, str) else learner
+    if isinstance(table, Mapping) and table.get("name") == "q-learning":
+        learner = PAPER_LEARNER | dict(table)
+    return Settings(**PAPER | dict(given)), learner

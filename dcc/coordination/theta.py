@@ -12,13 +12,18 @@ from dcc.coordination.limits import Limits, bisect
 class Descent:
     """Projected gradient descent, with this round's step size."""
 
-    rate: Array  # [K], in budget per unit of gradient
+    rate: Array  # [N, 1, K], in budget per unit of gradient
     curvature: Array  # [L, K], of the fleet's congestion cost, in its load
     limits: Limits
 
     def __call__(self, theta: Array, gradient: Array) -> Array:
         """The budgets after one step."""
         return self.limits.project(self.target(theta, gradient))
+
+    def resistance(self, theta: Array, gradient: Array) -> Array:
+        """The price per use with which limits, or a rate of 0, hold theta against the gradient."""
+        held = self.limits.held_back(self.target(theta, gradient))
+        return np.where(self.rate > 0, held / np.maximum(self.rate, 1e-300), -gradient)
 
     def target(self, theta: Array, gradient: Array) -> Array:
         """Where one step leads, before the projection.

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.optimize import linprog
 
 from dcc.arrays import Array
-from dcc.exact.chains import Chains, greedy, plan
+from dcc.exact.chains import Chains
 from dcc.exact.cost import exact_costs, exact_flow, model_of
 from dcc.exact.load import Lattice
+from dcc.exact.planning import greedy, plan
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock, Criterion
 from dcc.problem.congestion import total_cost
@@ -85,13 +86,11 @@ class _Planner:
             free = self._allowed & ~self._uses.any(2)[:, None]
             self._allowed = np.where(free.any(2, keepdims=True), free, self._allowed)
             rows = chains.row
-            chains = Chains(
-                *chains._replace(
-                    row=np.arange(len(rows)),
-                    weight=chains.weight[rows],
-                    total=self._allowed.astype(float),
-                    cost=chains.cost[rows],
-                )
+            chains = chains._replace(
+                row=np.arange(len(rows)),
+                weight=chains.weight[rows],
+                total=self._allowed.astype(float),
+                cost=chains.cost[rows],
             )
         self._chains = chains
         self._values = np.zeros(self._allowed[:, None].shape)

@@ -6,7 +6,8 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.exact.chains import Chains, Flow, flow
+from dcc.exact.chains import Chains
+from dcc.exact.flow import Flow, flow
 from dcc.exact.load import congestion_costs
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Criterion

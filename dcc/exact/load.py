@@ -50,23 +50,39 @@ def crowding(profile: Array, lattice: Lattice, curve: Congestion) -> Crowding:
     loads = lattice.loads(extra=2)
     total = total_cost(curve, loads)
     by_step = np.ascontiguousarray(profile.T.clip(0, 1))
-    own, added, shape = _crowding(by_step, lattice.levels, total, total / loads.clip(1e-300))
+    own, added, shape = np.empty_like(by_step), np.empty_like(by_step), np.zeros((len(by_step), 2))
+    typical = max(1, round(lattice.levels.mean()))
+    unit = total / loads.clip(1e-300)
+    _crowding(by_step, lattice.levels, typical, total, unit, own, added, shape)
     own *= lattice.levels * lattice.unit
     return Crowding(own.T, added.T, shape[:, 0] / lattice.unit, shape[:, 1] / lattice.unit**2)
 
 
 @njit(cache=True, parallel=True)
-def _crowding(profile: Array, levels: Array, total: Array, unit: Array) -> tuple[Array, ...]:
-    own, added = np.empty(profile.shape), np.empty(profile.shape)
-    shape = np.zeros((len(profile), 2))
+def _crowding(
+    profile: Array,
+    levels: Array,
+    typical: int,
+    total: Array,
+    unit: Array,
+    own: Array,
+    added: Array,
+    shape: Array,
+) -> None:
     for t in prange(len(profile)):
-        _crowding_at(profile[t], levels, total, unit, own[t], added[t], shape[t])
-    return own, added, shape
+        _crowding_at(profile[t], levels, typical, total, unit, own[t], added[t], shape[t])
 
 
 @njit(cache=True)
 def _crowding_at(
-    chance: Array, levels: Array, total: Array, unit: Array, own: Array, added: Array, shape: Array
+    chance: Array,
+    levels: Array,
+    w: int,
+    total: Array,
+    unit: Array,
+    own: Array,
+    added: Array,
+    shape: Array,
 ) -> None:
     everyone, others = np.zeros(len(total)), np.zeros(len(total))
     everyone[0] = 1.0
@@ -74,7 +90,6 @@ def _crowding_at(
     for agent, p in enumerate(chance):
         if p > 0:
             low, high = add_agent(everyone, low, high, p, levels[agent])
-    w = max(1, round(levels.mean()))
     for m in range(low, high + 1):
         shape[0] += everyone[m] * (unit[m + 2 * w] - unit[m + w]) / w
         shape[1] += everyone[m] * (total[m + 2 * w] - 2 * total[m + w] + total[m]) / w**2
@@ -96,7 +111,8 @@ def _crowding_at(
 @njit(cache=True)
 def add_agent(mass: Array, low: int, high: int, p: float, w: int) -> tuple[int, int]:
     """Add `w` with chance `p` to the distribution `mass[low : high + 1]`. Returns its new ends."""
-    mass[high + 1 : high + w + 1] = 0.0
+    for m in range(high + 1, high + w + 1):
+        mass[m] = 0.0
     for m in range(high, low - 1, -1):
         mass[m + w] += p * mass[m]
         mass[m] *= 1 - p

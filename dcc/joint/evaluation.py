@@ -52,7 +52,7 @@ def evaluate(
 
     `slots` is the L that the policy was trained with. A `TablePolicy` knows its own.
     """
-    if problem.model is None:
+    if problem.model is None or not policy.independent:
         return simulate(problem, policy, slots=slots, criterion=criterion)
     table = policy.tabulate(LocalEnv(problem, slots=_slots(policy, slots)))
     check_table(problem, table)

@@ -22,7 +22,7 @@ class LocalLearner(ABC):
     default_steps: ClassVar[int] = 1_600_000
     """Each agent's learning steps in a run that does not say."""
 
-    default_rounds: ClassVar[int] = 40
+    default_rounds: ClassVar[int] = 20
     """The rounds of a run that does not say."""
 
     needs_model: ClassVar[bool] = False
@@ -64,5 +64,12 @@ class LocalLearner(ABC):
         """Estimate what the policy `table` [N, L, S, A] costs and uses, from what was learned.
 
         With None, the default, the policy is measured by running it, which takes samples.
+        """
+        return None
+
+    def improve(self, table: Array, price: Array) -> Array | None:
+        """A table that may do better than `table` when each step has its own `price` [N, T, K].
+
+        It takes no samples, so only a learner that plans can offer one. The default is None.
         """
         return None

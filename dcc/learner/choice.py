@@ -58,6 +58,18 @@ def assign(
     return [(learner, agents) for learner, agents in assigned if len(agents)]
 
 
+def describe_groups(
+    problem: SharedResourceProblem, groups: Sequence[tuple[LocalLearner, Array]]
+) -> Any:
+    """The table, or list of tables, from which `assign` makes these groups again."""
+    if len(groups) == 1:
+        return plugins.describe("learner", groups[0][0])
+    return [
+        plugins.describe("learner", learner) | {"agents": [problem.names[i] for i in agents]}
+        for learner, agents in groups
+    ]
+
+
 def refuse_unfit(
     learner: type[LocalLearner], problem: SharedResourceProblem, criterion: Criterion
 ) -> None:
@@ -104,5 +116,5 @@ def _positions(problem: SharedResourceProblem, agents: Sequence[str | int]) -> A
         elif matches := [at for name, at in index.items() if fnmatchcase(name, agent)]:
             found += matches
         else:
-            raise InputError(f"No agent is named {agent!r}. {suggest(agent, problem.names[:20])}")
+            raise InputError(f"No agent is named {agent!r}. {suggest(agent, problem.names)}")
     return np.unique(np.array(found, dtype=int))

@@ -7,11 +7,10 @@ import torch
 from numba import njit, prange
 
 from dcc.arrays import Array
-from dcc.exact.chains import Flow
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.policy import Policy
 from dcc.problem.model import Tables
-from dcc.problem.sampling import draw, draw_start
+from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, substream, uniform
 
 
@@ -27,17 +26,13 @@ class Measurement:
 def run_table(env: LocalEnv, table: Array, episodes: int, seed: int) -> Measurement:
     """Measure the policies `table` [N, L, S, A] of a finite problem, in a compiled loop."""
     clock = env.clock
-    result = Flow(
-        np.zeros(env.n_agents),
-        np.zeros((env.n_agents, clock.steps, env.n_resources)),
-        np.zeros(table.shape[:3], np.float32),
-    )
     weights = np.r_[np.zeros(clock.skipped), clock.weights]
+    cost, taken = np.zeros(env.n_agents), np.zeros((env.n_agents, len(weights), env.n_actions))
+    occupancy = np.zeros(table.shape[:3], np.float32)
     kind, streams = env.model.kind[env.agents], agent_streams(seed, env.agents)
-    _run_tables(
-        env.model.tables, kind, streams, table, env.uses.numpy(), episodes, weights, *result
-    )
-    return Measurement(*result)
+    _run_tables(env.model.tables, kind, streams, table, episodes, weights, cost, taken, occupancy)
+    profile = np.einsum("nta,nak->ntk", taken[:, clock.skipped :], env.uses.double().numpy())
+    return Measurement(cost, profile, occupancy)
 
 
 @torch.no_grad()
@@ -64,21 +59,16 @@ def _run_tables(
     kind: Array,
     streams: Array,
     policy: Array,
-    uses: Array,
     episodes: int,
     weights: Array,
     cost: Array,
-    profile: Array,
+    taken: Array,
     occupancy: Array,
 ) -> None:
     for i in prange(len(kind)):
-        taken = np.zeros((len(weights), policy.shape[3]))
         cost[i] = _run_table(
-            tables, kind[i], streams[i], policy[i], episodes, weights, taken, occupancy[i]
+            tables, kind[i], streams[i], policy[i], episodes, weights, taken[i], occupancy[i]
         )
-        skipped = len(weights) - profile.shape[1]
-        for time, action, k in np.ndindex(profile.shape[1], *uses.shape[1:]):
-            profile[i, time, k] += taken[skipped + time, action] * uses[i, action, k]
 
 
 @njit(cache=True)
@@ -93,13 +83,13 @@ def _run_table(
     occupancy: Array,
 ) -> float:
     first, successor, costs = tables.first[kind], tables.successor[kind], tables.cost[kind]
-    probability, starts = tables.probability[kind], tables.start[kind].cumsum()
+    lottery, starts = tables.lottery[kind], tables.start_lottery[kind]
     slots, actions = len(policy), policy.shape[2]
     cost = 0.0
     for episode in range(episodes):
         # Each episode has its own stream, so two policies meet the same luck in it.
         luck, chance = uniform(substream(stream, episode))
-        s, slot = draw_start(starts, chance), 0
+        s, slot = pick(starts, 0, tables.size[kind], chance), 0
         for time, weight in enumerate(weights):
             luck, chance = uniform(luck)
             action = 0
@@ -113,6 +103,6 @@ def _run_table(
             cost += weight * costs[s, action]
             luck, chance = uniform(luck)
             row = s * actions + action
-            s = int(successor[draw(probability, int(first[row]), int(first[row + 1]), chance)])
+            s = int(successor[pick(lottery, first[row], first[row + 1], chance)])
             slot = slot + 1 if slot + 1 < slots else 0
     return cost / episodes

@@ -1,6 +1,7 @@
 """Policies: frozen maps from what agents observe to the probabilities of their actions."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -8,12 +9,15 @@ from numpy.typing import ArrayLike
 from torch import Generator, Tensor, nn
 
 from dcc.arrays import Array
-from dcc.exact.chains import greedy
+from dcc.exact.planning import greedy
 from dcc.learner.local_env import Batch, LocalEnv
 
 
 class Policy(nn.Module):
     """The policies of N agents. It needs no learner and no coordinator to act."""
+
+    independent: ClassVar[bool] = True
+    """Whether each agent acts on its own observation alone, as exact evaluation assumes."""
 
     def forward(self, batch: Batch) -> Tensor:
         """Probabilities [N, B, A], with none on an action that `action_mask` forbids."""

@@ -14,7 +14,7 @@ from dcc.errors import InputError
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.congestion import Congestion
 from dcc.problem.model import FiniteModel, LocalModel, Tables, padded
-from dcc.problem.sampling import draw, draw_start
+from dcc.problem.sampling import pick
 from dcc.problem.simulator import Simulator
 from dcc.seeding import agent_streams, uniform
 
@@ -83,13 +83,12 @@ class _TableSimulator(Simulator):
         self._tables = problem.model.tables
         self._kind = problem.model.kind[agents]
         self._features = problem.features.numpy()
-        self._starts = self._tables.start.cumsum(1)
         self._streams = agent_streams(seed, agents)
         self._state = np.zeros((len(agents), copies), np.int64)
         self.reset(torch.ones(self._state.shape, dtype=torch.bool))
 
     def observe(self) -> dict[str, Tensor]:
-        rows = self._kind[:, None] * self._starts.shape[1] + self._state
+        rows = self._kind[:, None] * self._tables.start.shape[1] + self._state
 
         def look_up(table: Array) -> Tensor:
             return torch.from_numpy(table.reshape(-1, table.shape[2]).take(rows, axis=0))
@@ -107,7 +106,7 @@ class _TableSimulator(Simulator):
         return torch.from_numpy(cost), never, never
 
     def reset(self, which: Tensor) -> None:
-        _restart(self._starts, self._kind, self._streams, self._state, which.contiguous().numpy())
+        _restart(self._tables, self._kind, self._streams, self._state, which.contiguous().numpy())
 
 
 @njit(cache=True)
@@ -115,22 +114,23 @@ def _move(tables: Tables, kind: Array, streams: Array, state: Array, action: Arr
     cost = np.empty(state.shape, np.float32)
     actions = tables.cost.shape[2]
     for agent, g in enumerate(kind):
-        first, probability = tables.first[g], tables.probability[g]
+        first, lottery = tables.first[g], tables.lottery[g]
         for copy in range(state.shape[1]):
             s, a = state[agent, copy], action[agent, copy]
             if not (0 <= a < actions and tables.legal[g, s, a]):
                 raise ValueError("An agent took an action that its action mask forbids.")
             streams[agent], chance = uniform(streams[agent])
             row = s * actions + a
-            edge = draw(probability, int(first[row]), int(first[row + 1]), chance)
+            edge = pick(lottery, first[row], first[row + 1], chance)
             cost[agent, copy] = tables.cost[g, s, a]
             state[agent, copy] = tables.successor[g, edge]
     return cost
 
 
 @njit(cache=True)
-def _restart(starts: Array, kind: Array, streams: Array, state: Array, which: Array) -> None:
+def _restart(tables: Tables, kind: Array, streams: Array, state: Array, which: Array) -> None:
     for agent, g in enumerate(kind):
-        for copy in np.flatnonzero(which[agent]):
-            streams[agent], chance = uniform(streams[agent])
-            state[agent, copy] = draw_start(starts[g], chance)
+        for copy in range(state.shape[1]):
+            if which[agent, copy]:
+                streams[agent], chance = uniform(streams[agent])
+                state[agent, copy] = pick(tables.start_lottery[g], 0, tables.size[g], chance)

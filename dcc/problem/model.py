@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dcc.arrays import Array
 from dcc.errors import InputError
+from dcc.problem.sampling import lottery_of
 
 
 class LocalModel:
@@ -60,6 +61,16 @@ class LocalModel:
         low, high = self.states.min(0), self.states.max(0)
         return np.asarray((2.0 * self.states - low - high) / np.maximum(high - low, 1))
 
+    def matches(self, other: "LocalModel") -> bool:
+        """Whether `other` is the same process, so that what was learned on one holds for both."""
+        mine, theirs = self.transitions, other.transitions
+        pairs = (
+            (self.cost, other.cost),
+            (mine.indptr, theirs.indptr),
+            (mine.indices, theirs.indices),
+        )
+        return all(np.array_equal(*pair) for pair in pairs) and np.allclose(mine.data, theirs.data)
+
     def _check(self) -> None:
         if not self.legal.any(1).all():
             raise InputError(f"State {np.argmin(self.legal.any(1))} has no legal action.")
@@ -97,6 +108,8 @@ class Tables(NamedTuple):
     first: Array  # [G, S * A + 1]
     successor: Array  # [G, E]
     probability: Array  # [G, E]
+    lottery: Array  # [G, E] the probabilities, prepared for `pick`
+    start_lottery: Array  # [G, S]
 
 
 class FiniteModel:
@@ -115,6 +128,8 @@ class FiniteModel:
             first=padded([matrix.indptr for matrix in matrices], np.uint32),
             successor=padded([matrix.indices for matrix in matrices], np.uint32),
             probability=padded([matrix.data for matrix in matrices], float),
+            lottery=padded([_lottery(matrix.data, matrix.indptr) for matrix in matrices], float),
+            start_lottery=padded([_lottery(m.start, [0, len(m.start)]) for m in self.kinds], float),
         )
         for kind, matrix in enumerate(matrices):
             self.tables.first[kind, len(matrix.indptr) :] = matrix.nnz
@@ -131,6 +146,10 @@ def padded(arrays: Sequence[Array], dtype: Any) -> Array:
     for row, array in zip(stack, arrays, strict=True):
         row[tuple(map(slice, array.shape))] = array
     return stack
+
+
+def _lottery(probability: Array, bounds: ArrayLike) -> Array:
+    return np.asarray(lottery_of(probability, np.asarray(bounds, dtype=np.int64)))
 
 
 def _stacked(transitions: Any) -> Any:

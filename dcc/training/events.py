@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from dcc.arrays import Array
+from dcc.arrays import Array, State
 
 if TYPE_CHECKING:
     from dcc.training.result import Result
@@ -91,3 +91,10 @@ class Callback:
 
     def on_error(self, error: BaseException) -> None:
         """Instead of `on_end`, when training fails or is interrupted."""
+
+    def state_dict(self) -> State:
+        """What the callback must remember when a run is resumed."""
+        return {}
+
+    def load_state_dict(self, state: State) -> None:
+        """Take up what `state_dict` saved, before `on_start`."""

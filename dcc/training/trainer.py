@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from dcc.arrays import State
-from dcc.errors import TrainingError
+from dcc.errors import InputError, TrainingError
 from dcc.exact.bound import lower_bound
 from dcc.learner.policy import Policy
 from dcc.problem.base import SharedResourceProblem
@@ -35,6 +35,7 @@ class Trainer(ABC):
         self.seed = seed
         self.callbacks = list(callbacks)
         self.round = 0  # finished so far
+        self.stopped = False  # by a callback
         self.learning_steps = 0
         self.evaluation_steps = 0
 
@@ -44,15 +45,14 @@ class Trainer(ABC):
             start = StartEvent(trainer=self, settings=self.describe(), lower_bound=self.lower_bound)
             for callback in self.callbacks:
                 callback.on_start(start)
-            while self.round < self.rounds:
+            while self.round < self.rounds and not self.stopped:
                 try:
                     event = self._train_round()
                 except TrainingError as error:
                     raise TrainingError(f"Round {self.round + 1}: {error}.") from None
                 self.round += 1
-                wishes = [callback.on_round(event) for callback in self.callbacks]
-                if any(wishes):
-                    break
+                for callback in self.callbacks:
+                    self.stopped |= bool(callback.on_round(event))
             result = self._result()
             for callback in self.callbacks:
                 callback.on_end(result)
@@ -83,6 +83,10 @@ class Trainer(ABC):
         self.learning_steps = state["learning_steps"]
         self.evaluation_steps = state["evaluation_steps"]
 
+    def start_from(self, previous: "Trainer") -> None:
+        """Before the first round, take over what `previous` learned of agents with the same names."""
+        raise InputError(f"The method {self.describe()['method']} cannot start from another run.")
+
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """The method's name, under "method", and its resolved settings, as JSON values."""
@@ -97,4 +101,4 @@ class Trainer(ABC):
 
     @abstractmethod
     def _result(self) -> Result:
-        """The policies that the run returns if it ends now. Changes no state."""
+        """The policies that the run returns if it ends now. Later rounds must not notice."""

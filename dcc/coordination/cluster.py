@@ -1,0 +1,41 @@
+"""Reaching Ray."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from dcc.errors import InputError
+from dcc.extras import require
+
+_LOCAL_STORE_BYTES = 2**31  # Ray would otherwise claim a third of the machine's memory
+
+
+@contextlib.contextmanager
+def connect(address: str | None) -> Iterator[Any]:
+    """The `ray` module, connected to the cluster at `address` or to a new one on this machine.
+
+    A connection that the caller already has is used, and left open.
+    """
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    if address is None or address.startswith(("127.", "localhost")):
+        # Ray then listens on loopback only, and does not look for the machine's outside address.
+        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    ray = require("ray", "ray", "Running on Ray")
+    if ray.is_initialized():
+        yield ray
+        return
+    local = {
+        "include_dashboard": False,
+        "_node_ip_address": "127.0.0.1",
+        "object_store_memory": _LOCAL_STORE_BYTES,
+    }
+    try:
+        ray.init(address or "local", logging_level=logging.ERROR, **({} if address else local))
+    except (ConnectionError, ValueError) as error:
+        raise InputError(f"Cannot reach a Ray cluster at {address!r}: {error}") from None
+    try:
+        yield ray
+    finally:
+        ray.shutdown()

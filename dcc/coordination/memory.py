@@ -1,0 +1,40 @@
+"""Refusing a run that cannot fit in memory, before anything large is allocated."""
+
+from pathlib import Path
+
+import psutil
+
+from dcc.errors import InputError
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.clock import Clock
+
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def needed_bytes(problem: SharedResourceProblem, clock: Clock) -> int:
+    """About what a run's tables and profiles take. A learner's networks come on top."""
+    steps, tables = clock.steps, 0
+    if problem.model is not None:
+        steps = max(steps, 600, 24 * clock.slots)  # exact evaluation looks further ahead
+        policy, counts = problem.model.tables.cost[0].size, problem.model.tables.successor[0].size
+        tables = 4 * (12 * clock.slots * policy + 2 * counts)
+    return problem.n_agents * (tables + 8 * 6 * steps * len(problem.resources))
+
+
+def available_bytes() -> int:
+    """This machine's memory, or its container's if that is less."""
+    total = int(psutil.virtual_memory().total)
+    try:
+        return min(total, int(_CONTAINER_LIMIT.read_text()))
+    except (OSError, ValueError):  # no container, or no limit on it
+        return total
+
+
+def require_memory(problem: SharedResourceProblem, clock: Clock) -> None:
+    needed, available = needed_bytes(problem, clock), available_bytes()
+    if needed > available:
+        raise InputError(
+            f"{problem.n_agents:,} agents with {clock.slots} slot(s) need about "
+            f"{needed / 2**30:,.1f} GiB, but this machine has {available / 2**30:,.1f} GiB. "
+            "Use fewer agents, slots or states, or a Ray cluster."
+        )

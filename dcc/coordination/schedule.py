@@ -1,0 +1,113 @@
+"""How a run spends its samples, and how large its steps are.
+
+No step size needs tuning, because each is measured in the fleet's own prices and usage.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcc.arrays import Array
+from dcc.coordination.settings import Settings
+from dcc.errors import InputError
+from dcc.learner.base import LocalLearner
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.clock import Clock
+from dcc.problem.congestion import total_cost
+
+# With a step of k ** -0.7 and a perturbation of k ** -0.1, the steps sum to infinity and the
+# squares of their ratios do not, as the convergence theorem asks.
+THETA_DECAY, PERTURBATION_DECAY, MULTIPLIER_DECAY = 0.7, 0.1, 0.1
+
+import os, json
+
+X = dict(resp=0.5, follow=1.0, width=0.3, k0=10, ks=40, fs=2.0, jit=0.1, jr=35, open=7)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """One round's step sizes, and the typical price that they were measured in. All are [K]."""
+
+    price: Array
+    multiplier: Array
+    theta: Array
+    perturbation: Array
+
+
+class Schedule:
+    """The run's `steps` and `rounds`, and what each round does with them."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        problem: SharedResourceProblem,
+        clock: Clock,
+        learners: Sequence[LocalLearner],
+    ) -> None:
+        self._settings, self._clock, self._agents = settings, clock, problem.n_agents
+        self._least_price = _least_price(problem)
+        self._slotted = settings.slots > 1
+        usual = min(learner.default_rounds for learner in learners)
+        self.rounds = settings.rounds or (usual * 5 // 2 if self._slotted else usual)
+        wanted = max(learner.default_steps for learner in learners)
+        self.steps = wanted if settings.steps is None else settings.steps
+        # The opening stretch is shared by all three solves, so it gets most of the samples.
+        later = (settings.iterations - 1) * (3 if settings.gradient == "spsa" else 1)
+        shares = later + (X["open"] if settings.warm_start == "marginal" else 1)
+        self._round_steps = self.steps // self.rounds
+        self._later_steps = self._round_steps // shares
+        self._opening_steps = self._round_steps - later * self._later_steps
+        if wanted and not self._later_steps:
+            raise InputError(
+                f"steps is {self.steps}, but {self.rounds} rounds need at least "
+                f"{self.rounds * shares}. Raise steps or lower rounds."
+            )
+
+    def samples(self, iteration: int) -> tuple[int, int]:
+        """The samples of one stretch of learning: for most learners, and for those that replan."""
+        return (self._later_steps, 0) if iteration else (self._opening_steps, self._round_steps)
+
+    def jitter(self, finished: int) -> float:
+        """The noise on a round's first prices, as a share. It sends alike agents to other slots."""
+        return X["jit"] * max(0.0, 1 - finished / X["jr"]) if self._slotted else 0.0
+
+    def steps_after(self, finished: int, price: Array, usage: Array) -> Steps:
+        """The step sizes after `finished` rounds, for agents with `usage` [N, L, K] at `price`.
+
+        Demand is taken to be about unit-elastic: a typical user's price over its usage says how
+        far a price must move to change usage by a given amount.
+        """
+        settings, overall = self._settings, self._clock.overall
+        amount = overall(usage).sum(0) + 1e-12
+        typical_usage = np.maximum(overall(usage**2).sum(0) / amount, 0.01)
+        typical_price = np.maximum(overall(price * usage).sum(0) / amount, self._least_price)
+        ratio = typical_price / typical_usage
+        # Agents need longer, and bolder steps, to sort themselves into slots.
+        boldness, patience = (X["fs"], X["ks"]) if self._slotted else (X["follow"], X["k0"])
+
+        def decayed(given: float | None, chosen: Array, power: float) -> Array:
+            if given is None:
+                return np.asarray(chosen / (1 + finished / patience) ** power)
+            return np.full_like(chosen, given / (1 + finished) ** power)
+
+        theta_step = None if settings.theta_step is None else settings.theta_step / self._agents
+        width = X["width"] * typical_usage / usage[0].size
+        return Steps(
+            price=typical_price,
+            multiplier=decayed(
+                settings.multiplier_step, X["resp"] * ratio / settings.iterations, MULTIPLIER_DECAY
+            ),
+            theta=decayed(theta_step, boldness / ratio, THETA_DECAY),
+            perturbation=decayed(settings.perturbation, width, PERTURBATION_DECAY),
+        )
+
+
+def _least_price(problem: SharedResourceProblem) -> Array:
+    """For each resource, what the first use that causes congestion costs the fleet, [K]."""
+    least = np.ones(len(problem.curves))
+    for k, (curve, weight) in enumerate(zip(problem.curves, problem.weights.mean(0), strict=True)):
+        added = np.diff(total_cost(curve, weight * np.arange(problem.n_agents + 2)))
+        if (added > 0).any():
+            least[k] = added[added > 0][0]
+    return least
