@@ -40,13 +40,9 @@ class Checkpoint(Callback):
         """Save `trainer`, which must be between rounds."""
         state = {
             "trainer": trainer.state_dict(),
-            "callbacks": {
-                key: each.state_dict()
-                for key, each in _by_key(trainer).items()
-                if hasattr(each, "state_dict")
-            },  # TEMPORARY
+            "callbacks": {key: each.state_dict() for key, each in _by_key(trainer).items()},
             "rounds": trainer.rounds,
-            "stopped": getattr(trainer, "stopped", False),  # TEMPORARY
+            "stopped": trainer.stopped,
         }
         with explained(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ from run_tools import TINY_FLAGS, command, contents, outcome, train, train_until
 
 import dcc
 from dcc.cli import _COMMANDS
+from dcc.joint.drift import with_drift
 from dcc.learners import QLearner
 
 
@@ -161,8 +162,6 @@ def test_evaluate_agrees_with_the_summary(run, capsys):
 
 
 def test_evaluate_with_drift(run, capsys):
-    from dcc.joint.drift import with_drift
-
     stored = dcc.load_run(run)
     drifted = dcc.evaluate(stored.problem, with_drift(stored.policy, 0.7, 4)).cost
     assert drifted != pytest.approx(stored.summary["cost"], rel=1e-4)

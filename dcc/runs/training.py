@@ -20,6 +20,7 @@ from dcc.runs.folder import Run, inheritance, load_run, trained, untrained
 from dcc.runs.recording import record
 from dcc.runs.sweeps import sweep_config
 from dcc.training.result import Result
+from dcc.training.trainer import Trainer
 
 
 def train(
