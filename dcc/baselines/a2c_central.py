@@ -119,9 +119,6 @@ class CentralA2C(Baseline):
         actor = nn.Sequential(*network.mlp_extractor.policy_net, network.action_net)
         return CentralPolicy(copy.deepcopy(actor).requires_grad_(False))
 
-    def _deliverable(self) -> Policy:
-        return self._policy()
-
     def _measure(self, policy: Policy, seed: int) -> tuple[float, Array]:
         clock, episodes = self.clock, self.settings.episodes
         system = JointSystem(self.problem, episodes, seed, slots=clock.slots, horizon=clock.steps)

@@ -9,9 +9,8 @@ from pydantic import Field
 
 from dcc import plugins
 from dcc.arrays import Array, State
-from dcc.coordination.fleet import require_finite
 from dcc.coordination.settings import MOST_SLOTS
-from dcc.errors import InputError
+from dcc.errors import InputError, require_finite
 from dcc.exact.load import congestion_costs
 from dcc.joint.evaluation import evaluate
 from dcc.learner.local_env import LocalEnv
@@ -30,6 +29,8 @@ from dcc.training.trainer import Trainer
 @configurable
 class BaselineSettings:
     """The keyword arguments that every baseline takes. A baseline subclasses them for its own."""
+
+    _called: ClassVar[str] = "This baseline"  # in messages
 
     preset: Literal["paper"] | None = None
     """Other defaults: "paper" has the paper's hyperparameters."""
@@ -147,9 +148,11 @@ class Baseline(Trainer):
             callback.on_learn(event)
 
     def _deliverable(self) -> Policy:
-        """The present policies in the form that a run returns: a table, on a finite problem."""
+        """The present policies in the form that a run returns: a table, where there can be one."""
         policy = self._policy()
-        return policy if self.problem.model is None else TablePolicy(policy.tabulate(self.env))
+        if self.problem.model is None or not policy.independent:
+            return policy
+        return TablePolicy(policy.tabulate(self.env))
 
     def _measure(self, policy: Policy, seed: int) -> tuple[float, Array]:
         """The fleet's cost and the usage [N, L, K], estimated from samples as DCC does it."""

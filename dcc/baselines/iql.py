@@ -16,7 +16,7 @@ from dcc.learner.policy import GreedyPolicy, Policy
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.congestion import total_cost
 from dcc.problem.model import Tables
-from dcc.problem.sampling import draw, draw_start
+from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
 from dcc.settings import Count, Positive, Share, configurable
 from dcc.training.events import Callback
@@ -188,13 +188,10 @@ def _learn(
     Returns each agent's mean absolute error.
     """
     agents, slots, _, actions = q.shape
-    legal, local, first, edges = tables.legal, tables.cost, tables.first, tables.successor.shape[1]
+    legal, local, first, edges = tables.legal, tables.cost, tables.first, tables.lottery.shape[1]
     # Flat, because taking a row in the inner loop would cost more than the step itself.
-    successor, probability = tables.successor.ravel(), tables.probability.ravel()
+    successor, lottery = tables.successor.ravel(), tables.lottery.ravel()
     made, share = loads
-    starts = np.empty_like(tables.start)
-    for g in range(len(starts)):
-        starts[g] = tables.start[g].cumsum()
     state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
     cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
     for step in range(schedule.steps):
@@ -205,7 +202,7 @@ def _learn(
             exploration = schedule.exploration * schedule.exploration_decay**decays
             for i in range(agents):
                 streams[i], chance = uniform(streams[i])
-                state[i] = draw_start(starts[kind[i]], chance)
+                state[i] = pick(tables.start_lottery[kind[i]], 0, tables.size[kind[i]], chance)
 
         for i in range(agents):
             stream, chance = uniform(streams[i])
@@ -235,7 +232,7 @@ def _learn(
             g, s, taken = kind[i], state[i], action[i]
             streams[i], chance = uniform(streams[i])
             row, offset = np.uint32(s * actions + taken), g * edges
-            edge = draw(probability, offset + first[g, row], offset + first[g, row + 1], chance)
+            edge = pick(lottery, offset + first[g, row], offset + first[g, row + 1], chance)
             after, least = successor[edge], math.inf
             for a in range(actions):
                 least = min(least, q[i, then, after, a])
