@@ -41,6 +41,14 @@ def test_a_run_needs_no_other_file(tmp_path):
     assert outcome(tmp_path / "again") == outcome(run.folder)
 
 
+@pytest.mark.parametrize("name", ["multi-server", "spectrum"])
+def test_our_other_problems_come_back_without_plugins(name, tmp_path):
+    result = train(tmp_path, problem={"name": name, "devices": 2}, rounds=1)
+    run = dcc.load_run(tmp_path)
+    dcc.export(run, tmp_path / "policy.json")
+    assert dcc.evaluate(run.problem, run.policy).cost == result.cost
+
+
 def test_the_seed_draws_the_fleet_unless_the_problem_has_its_own(tmp_path):
     sizes = TINY["problem"] | {"devices": 8}
     for name, problem, seed in (("a", sizes, 3), ("b", sizes | {"seed": 5}, 5)):
@@ -180,6 +188,7 @@ def test_code_that_a_run_names_is_imported_only_on_request(setting, tmp_path, ca
         ({"callbacks": [{"name": "an-entry-point"}]}, True),
         ({"learner": [{"name": "ppo", "agents": ["site:1"]}]}, False),
         ({"problem": {"devices": [{"name": "site:1"}]}, "theta": {"site:1": 0.1}}, False),
+        ({"learner": {"name": "ppo", "device": "cuda:0"}}, False),
         ({"wandb": {"name": "trial: 1"}}, False),
     ],
 )

@@ -40,10 +40,7 @@ def _app() -> App:
         suppress_keyboard_interrupt=False,
     )
     for position, name in enumerate(_COMMANDS):
-        try:
-            module = importlib.import_module(f"dcc.cli.{name}")
-        except ModuleNotFoundError:  # TEMPORARY
-            continue
+        module = importlib.import_module(f"dcc.cli.{name}")
         app.command(getattr(module, name), sort_key=position)
     return app
 

@@ -17,13 +17,13 @@ from dcc.training.trainer import Trainer
 def record(config: Mapping[str, Any], trainer: Trainer) -> tuple[Config, list[str]]:
     """The resolved config of `trainer`, and its keys whose objects it cannot bring back."""
     problem, given = trainer.problem, as_table(config.get("problem"))
-    options = problem.options()
+    method, options = config.get("method", "dcc"), problem.options()
     if isinstance(given, Mapping) and _loses_arguments(problem):
         options = dict(given)  # it forgot some of them, so what was given is the better record
     resolved = as_json(
         {
             **trainer.describe(),
-            "method": plugins.name_of("method", type(trainer)),
+            "method": method if isinstance(method, str) else plugins.name_of("method", method),
             "problem": {"name": plugins.name_of("problem", type(problem)), **options},
             **{key: config[key] for key in ("wandb", "early_stopping") if key in config},
             "callbacks": config.get("callbacks", []),

@@ -23,6 +23,8 @@ def named_code(config: Mapping[str, Any]) -> Iterator[tuple[tuple[Any, ...], str
                 foreign = False
             case ("problem", "devices", int(), "name"):
                 foreign = False
+            case (*_, "device") if text.rpartition(":")[2].isdecimal():  # cuda:0
+                foreign = False
             case ("callbacks",) | ("callbacks", int()) | ("callbacks", *_, "name"):
                 foreign = True
             case (kind,) | (kind, int() | "name") | (kind, int(), 0 | "name") if (
