@@ -1,0 +1,1 @@
+"""Other libraries, set to work on our problem."""
