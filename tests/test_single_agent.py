@@ -9,9 +9,8 @@ from small_problems import Countdown, small_fleet
 from torch import nn
 
 import dcc
-from dcc import InputError, LocalEnv, SingleAgentLearner, TrainingError
+from dcc import InputError, LocalEnv, PricedEnv, SingleAgentLearner, TrainingError
 from dcc.checks.subject import difference, stored
-from dcc.learner.priced_env import PricedEnv
 
 WAIT, LOCAL, OFFLOAD = range(3)
 

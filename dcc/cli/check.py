@@ -42,7 +42,7 @@ def check(
     trainer = build_trainer({k: v for k, v in merged.items() if k not in _ELSEWHERE}, built)
     build_callbacks(merged)
     if isinstance(trainer, ConstraintCoordinator):
-        for each in trainer.fleet.learners:
+        for each in trainer.learners:
             check_learner(each, built)
             print(
                 f"The learner {plugins.name_of('learner', type(each))} keeps the contract, "

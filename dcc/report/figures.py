@@ -4,6 +4,7 @@ Figures are made without pyplot, so they need no screen and leave the user's own
 """
 
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import Any
 
 import matplotlib
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dcc.files.atomic import write_atomic
@@ -37,6 +39,7 @@ _STYLE: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.titlesize": 10,
     "figure.constrained_layout.use": True,
+    "figure.constrained_layout.wspace": 0.05,
     "font.size": 9,
     "grid.color": "#e4e7eb",
     "legend.frameon": False,
@@ -77,3 +80,19 @@ def save_figure(figure: Figure, folder: str | PathLike[str], name: str) -> Path:
         figure.savefig(content, format=kind, dpi=170, metadata=metadata)
         write_atomic(Path(folder, f"{name}.{kind}"), content.getvalue())
     return Path(folder, f"{name}.png")
+
+
+def legend_below(figure: Figure, axes: Axes) -> None:
+    """One legend for the figure, of all that has a label in `axes`, in as few rows as fit."""
+    # Matplotlib's own search would skip a user's name that begins with an underscore.
+    drawn = [
+        artist
+        for artist in (*axes.containers, *axes.collections, *axes.lines)
+        if not re.fullmatch(r"_(child\d+|container\d+|nolegend_)", str(artist.get_label()))
+    ]
+    labels = [str(artist.get_label()) for artist in drawn]
+    columns = int(13 * figure.get_figwidth()) // (8 + max(map(len, labels), default=0))
+    if sum(8 + len(label) for label in labels) < 15 * figure.get_figwidth():
+        columns = len(labels)
+    if drawn:
+        figure.legend(drawn, labels, loc="outside lower center", ncols=max(1, columns))

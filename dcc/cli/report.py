@@ -1,0 +1,19 @@
+"""`dcc report`."""
+
+from pathlib import Path
+
+from dcc.cli.flags import AllowPlugins
+
+
+def report(
+    folder: Path, /, *, out: Path | None = None, allow_plugins: AllowPlugins = False
+) -> None:
+    """Write one self-contained HTML page on a run or a comparison, and its figures as PNG and PDF.
+
+    Args:
+        folder: A run or a comparison, finished or not.
+        out: The folder to write to. By default report/ in that folder.
+    """
+    from dcc.report import write_report
+
+    print(f"Wrote {write_report(folder, out, allow_plugins=allow_plugins)}")

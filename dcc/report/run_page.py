@@ -1,0 +1,207 @@
+"""The report on one run."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dcc.arrays import Array
+from dcc.errors import InputError
+from dcc.files.cells import write_csv
+from dcc.files.versions import DamagedError
+from dcc.learner.policy import TablePolicy
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.finite import FiniteProblem
+from dcc.report.page import Page, counted, number
+from dcc.report.policy_maps import policy_figure, representatives
+from dcc.report.run_figures import MOST_LINES, Row, cost_figure, load_figure, rounds_figure
+from dcc.runs.folder import Run
+from dcc.runs.layout import SUMMARY
+
+_MOST_RESOURCES = 6  # that have panels
+_MOST_AGENTS, _EXTREMES = 50, 10  # rows of the whole table, or else of each of its ends
+_COLUMNS = {
+    "usage": ("usage", ".4f"),
+    "theta": ("budget", ".4f"),
+    "multipliers": ("multiplier", "#.4g"),
+}
+_IN_SUMMARY = ("cost", "agents", "resources", "agent_costs", "by_slot", *_COLUMNS)
+
+
+def describe_run(page: Page, run: Run) -> None:
+    """Add all that is known of `run`. What it lacks, such as a bound or an end, is left out."""
+    summary = run.summary or {}
+    if run.summary is not None and (lacking := [key for key in _IN_SUMMARY if key not in summary]):
+        raise DamagedError(f"{run.folder / SUMMARY} is damaged: it has no {lacking[0]}.")
+    rounds = [row for row in run.metrics if row.get("event") == "round"]
+    page.text(_outline(run.config, summary or (rounds[-1] if rounds else {})))
+    problem = None
+    try:
+        problem = run.problem
+    except InputError as error:
+        page.notice(f"No policy maps, and every load counts as 1. {error}")
+    if not summary:
+        page.notice(f"Not finished: {len(rounds)} of {run.config.get('rounds')} rounds are done.")
+    if summary or rounds:
+        _headline(page, summary or rounds[-1])
+        names, resources = _names(problem, summary, rounds)
+        if len(resources) > _MOST_RESOURCES:
+            page.notice(f"Figures show the first {_MOST_RESOURCES} of {len(resources)} resources.")
+        if rounds:
+            _training(page, rounds, summary, names, resources[:_MOST_RESOURCES])
+        if summary:
+            usage = np.array(summary["by_slot"]["usage"])
+            if isinstance(problem, FiniteProblem) and isinstance(run.policy, TablePolicy):
+                _policies(page, problem, run.policy.probabilities.numpy(), usage)
+            _load(page, problem, summary, usage, resources[:_MOST_RESOURCES])
+            _agents(page, summary)
+    page.heading("Settings")
+    settings = list(_flattened(run.config))
+    page.table(["setting", "value"], settings, words=(0, 1), folded=f"Show all {len(settings)}")
+
+
+def _outline(config: Mapping[str, Any], latest: Row) -> str:
+    method, learners = str(config.get("method")), config.get("learner") or []
+    tables = learners if isinstance(learners, list) else [learners]
+    if names := dict.fromkeys(str(t["name"] if isinstance(t, dict) else t) for t in tables):
+        method += f" with {' and '.join(names)}"
+    facts = [f"{method} on {config['problem']['name']}"]
+    if latest:
+        facts.append(counted(len(latest["usage"]), "agent"))
+    if config.get("slots", 1) > 1:
+        facts.append(counted(config["slots"], "slot"))
+    facts += [f"{config.get('criterion', 'discounted')} cost", f"seed {config.get('seed')}"]
+    if latest:
+        facts.append(
+            f"{latest['learning_steps']:,} learning and {latest['evaluation_steps']:,} "
+            "evaluation steps per agent"
+        )
+    return " · ".join(facts)
+
+
+def _headline(page: Page, figures: Row) -> None:
+    """From the summary, or from the last round of a run that has none."""
+    cost, bound, never = (figures.get(key) for key in ("cost", "lower_bound", "never_cost"))
+    remark = "per step and agent" if "round" not in figures else "in the latest round"
+    if interval := figures.get("cost_interval"):
+        remark = f"± {interval:.2g} (95%), simulated"
+    long_run = figures.get("long_run_cost") if figures.get("criterion") != "average" else None
+    gap = saving = ""
+    if cost is not None and bound:
+        gap = f"the cost is {(cost - bound) / abs(bound):.1%} above it"
+    if cost is not None and never:
+        saving = (
+            f"the cost is {abs(cost / never - 1):.1%} {'above' if cost > never else 'below'} it"
+        )
+    page.tiles(
+        {
+            "Cost": (number(cost), remark),
+            "Lower bound": (number(bound), gap),
+            "Without the resource": (number(never), saving),
+            "Long-run cost": (number(long_run), "undiscounted, so not comparable"),
+            "Fairness": (number(figures.get("fairness"), ".3f"), "Jain's index; 1 is equal"),
+        }
+    )
+
+
+def _names(
+    problem: SharedResourceProblem | None, summary: Row, rounds: Sequence[Row]
+) -> tuple[Sequence[str], Sequence[str]]:
+    """Of the agents and of the resources."""
+    if summary:
+        return summary["agents"], summary["resources"]
+    if problem is not None:
+        return problem.names, problem.resources
+    agents, resources = np.shape(rounds[-1]["usage"])
+    return [f"agent {i + 1}" for i in range(agents)], [str(k + 1) for k in range(resources)]
+
+
+def _training(
+    page: Page, rounds: Sequence[Row], summary: Row, names: Sequence[str], resources: Sequence[str]
+) -> None:
+    page.heading("Cost")
+    caption = "The cost of each round's policies under real congestion, estimated from samples."
+    if rounds[-1].get("lower_bound") is not None:
+        caption = (
+            "The exact cost of each round's policies under real congestion. "
+            "No policy, not even a centralised one, costs less than the lower bound."
+        )
+    page.figure(cost_figure(rounds, summary), "cost", caption)
+    budgeted = rounds[-1].get("theta") is not None
+    page.heading("Budgets, usage and multipliers" if budgeted else "Usage")
+    caption = "Usage is the share of steps in which an agent uses a resource. "
+    if budgeted:
+        caption += (
+            "Its budget caps that share, and its multiplier is what the cap adds to its price. "
+        )
+    caption += "Each line is an agent." if len(names) <= MOST_LINES else "Bands span the agents."
+    page.figure(rounds_figure(rounds, names, resources), "rounds", caption)
+
+
+def _policies(page: Page, problem: FiniteProblem, table: Array, usage: Array) -> None:
+    page.heading("Policies")
+    agents = representatives(usage).tolist()
+    caption = "The action in each state. Where colours mix, the policy randomises."
+    if len(agents) < problem.n_agents:
+        caption += (
+            f" These are {len(agents)} of the {problem.n_agents:,} agents, "
+            "from the heaviest user to the lightest."
+        )
+    if table.shape[1] > 1:
+        caption += " Each is shown in the slot in which it uses most."
+    if hidden := dict.fromkeys(name for at in agents for name in problem.state_fields(at)[2:]):
+        caption += f" A cell is the plain mean over {', '.join(hidden)}."
+    page.figure(policy_figure(problem, table, usage, agents), "policies", caption)
+
+
+def _load(
+    page: Page,
+    problem: SharedResourceProblem | None,
+    summary: Row,
+    usage: Array,
+    resources: Sequence[str],
+) -> None:
+    page.heading("Load per slot")
+    theta = None if summary["theta"] is None else np.array(summary["by_slot"]["theta"])
+    weights = np.ones_like(usage[:, 0]) if problem is None else problem.weights
+    caption = "The load on a resource is the summed weight of the agents that use it in a step."
+    if usage.shape[1] == 1:
+        caption += " This run has one slot, so its agents do not take turns."
+    page.figure(load_figure(usage, theta, weights, summary["agents"], resources), "load", caption)
+
+
+def _agents(page: Page, summary: Row) -> None:
+    page.heading("Agents")
+    names, resources = summary["agents"], summary["resources"]
+    header, columns, forms = ["agent", "cost"], [summary["agent_costs"]], ["#.4g"]
+    for key, (label, form) in _COLUMNS.items():
+        if summary[key] is not None:
+            header += [f"{label}: {name}" if len(resources) > 1 else label for name in resources]
+            columns += np.reshape(summary[key], (len(names), -1)).T.tolist()
+            forms += [form] * len(resources)
+    rows = list(zip(names, *columns, strict=True))
+    write_csv(page.folder / "agents.csv", header, rows)
+    texts = [[name, *map(number, values, forms)] for name, *values in rows]
+    if len(rows) > _MOST_AGENTS:
+        page.text(
+            f"The {_EXTREMES} highest and {_EXTREMES} lowest costs. All agents are in agents.csv."
+        )
+        ranked = [texts[at] for at in np.argsort(columns[0])[::-1]]
+        between = [f"… {len(rows) - 2 * _EXTREMES:,} more", *[""] * len(columns)]
+        texts = [*ranked[:_EXTREMES], between, *ranked[-_EXTREMES:]]
+    page.table(header, texts)
+
+
+def _flattened(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """Settings by their dotted keys. A long list, such as the fleet, is only counted."""
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _flattened(inner, f"{key}.{name}" if key else name)
+    elif key == "learner" and isinstance(value, list):
+        for group, inner in enumerate(value):
+            yield from _flattened(inner, f"learner[{group}]")
+    elif value is not None:
+        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        long = isinstance(value, list) and len(text) > 160
+        yield key, f"a list of {len(value):,}, in settings.json" if long else text[:300]

@@ -1,0 +1,45 @@
+"""From a folder to its report."""
+
+import os
+from pathlib import Path
+
+from dcc.errors import InputError
+from dcc.experiments.results import INDEX, load_comparison
+from dcc.files.atomic import explained
+from dcc.report.comparison_page import describe_comparison
+from dcc.report.figures import plot_style
+from dcc.report.page import Page
+from dcc.report.run_page import describe_run
+from dcc.runs.folder import load_run
+from dcc.runs.layout import SETTINGS
+
+
+def write_report(
+    folder: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    allow_plugins: bool = False,
+) -> Path:
+    """Write `report.html` on a run or a comparison, finished or not, and return its path.
+
+    Args:
+        out: The folder for the page and its figures. By default report/ in `folder`.
+        allow_plugins: Whether code that a run names may be imported. Without it, the page on
+            a user's own problem has no policy maps.
+    """
+    folder = Path(folder)
+    compared = os.path.isfile(folder / INDEX)
+    if not (compared or os.path.isfile(folder / SETTINGS)):
+        raise InputError(
+            f"{folder} is neither a run nor a comparison: it has no {SETTINGS} and no {INDEX}. "
+            "Give the --out folder of dcc train or dcc compare."
+        )
+    page = Page(folder.resolve().name, folder / "report" if out is None else Path(out))
+    with explained(page.folder):
+        page.folder.mkdir(parents=True, exist_ok=True)
+    with plot_style():
+        if compared:
+            describe_comparison(page, load_comparison(folder), allow_plugins)
+        else:
+            describe_run(page, load_run(folder, allow_plugins=allow_plugins))
+    return page.save()
