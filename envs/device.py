@@ -20,7 +20,7 @@ WAIT, LOCAL, OFFLOAD = range(3)
 
 @dataclass(frozen=True)
 class Device:
-    """Gains `harvest` units of energy in each step, and spends `cost` on a task that it runs itself.
+    """Gains `harvest` units of energy in each step, and spends `cost` on a task that it runs.
 
     Its state is the age of its last result, 1 to `max_age`, and its energy, up to `battery`.
     Energy below 0 is a task that waits for more. The last level of each Markov chain follows.
@@ -80,7 +80,7 @@ class Device:
 
     def pack(self, age: Array, energy: Array, harvest: Array | int, cost: Array | int) -> Array:
         """The index of a state. `harvest` and `cost` are the indices of the last levels."""
-        # A uniform draw leaves nothing in the state: its axis has length 1, so its index wraps to 0.
+        # The state forgets a uniform draw: on its axis of length 1, any index wraps to 0.
         parts = (age - 1, energy - self.deepest_debt, harvest, cost)
         return np.asarray(np.ravel_multi_index(parts, self.shape, mode="wrap"))
 

@@ -20,7 +20,7 @@ _ARRIVAL_CHARGE = (0.1, 0.6)
 
 @dataclass(frozen=True)
 class TransformerWear:
-    """The cost of one kW for one step: `price` at the `rating`, and rising with the load squared."""
+    """The cost of one kW for one step: `price` at the `rating`, rising with the load squared."""
 
     price: float
     rating: float

@@ -1,4 +1,4 @@
-"""Fleets of devices: drawn at random, read from a file, or written as the tables of a settings file."""
+"""Fleets of devices: drawn at random, read from a file, or written as tables of settings."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

@@ -20,7 +20,7 @@ COLUMNS = ("name", *_LEAST, "harvest_trace", "harvest_column", "harvest_unit")
 
 
 def read_fleet(path: Path, encoding: str | None = None, **sizes: int) -> list[Device]:
-    """The devices in a fleet file. `sizes` holds the battery and max_age of those that give none."""
+    """The devices in a fleet file. `sizes` holds the battery and max_age for empty cells."""
     return _FleetFile(path, encoding).devices(sizes)
 
 

@@ -17,9 +17,9 @@ from dcc.problem.model import LocalModel
 from dcc.settings import Count, Positive, Whole
 
 SERVERS = {
-    "west": {"alpha": 2.0, "scale": 1.0},
-    "centre": {"alpha": 1.0, "scale": 1.0},
-    "east": {"alpha": 1.5, "scale": 2.0},
+    "west": {"alpha": 1.0, "scale": 0.5},
+    "centre": {"alpha": 1.0, "scale": 0.25},
+    "east": {"alpha": 1.5, "scale": 0.25},
 }
 
 
@@ -132,6 +132,5 @@ def _check_reach(
         if name not in reach:
             raise InputError(f"reach leaves out {name!r}. List its servers, or give it [].")
         if unknown := [server for server in reach[name] if server not in servers]:
-            raise InputError(
-                f"reach of {name!r}: there is no server {unknown[0]!r}. {suggest(unknown[0], servers)}"
-            )
+            hint = suggest(unknown[0], servers)
+            raise InputError(f"reach of {name!r}: there is no server {unknown[0]!r}. {hint}")

@@ -48,13 +48,13 @@ class Spectrum(FiniteProblem):
     channels: Annotated[int, Field(ge=1, le=8)] = 3
     """How many channels they share."""
 
-    arrivals: Annotated[tuple[Share, ...], Field(min_length=1)] = (0.1, 0.2, 0.4)
+    arrivals: Annotated[tuple[Share, ...], Field(min_length=1)] = (0.1, 0.3, 0.5)
     """The chances of a new packet in a step, of which each radio has one."""
 
     queue: Annotated[int, Field(ge=1, le=1000)] = 8
     """The packets that a radio can hold."""
 
-    collision: Share = 0.5
+    collision: Share = 0.8
     """The chance that one other sender on the channel destroys a packet."""
 
     loss: Positive = 10.0

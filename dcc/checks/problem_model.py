@@ -76,7 +76,7 @@ def _disagreement(
 
 
 def _oddest(chances: sparse.csr_array, rows: Array, columns: Array) -> tuple[int, int, str] | None:
-    """The entry of `chances` whose count among the draws is least likely, if chance can't explain it."""
+    """The entry of `chances` with the least likely count of draws, if luck cannot explain it."""
     counts = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=chances.shape).tocsr()
     row, column = (counts + chances).nonzero()
     seen, chance = counts[row, column], np.minimum(chances[row, column], 1)

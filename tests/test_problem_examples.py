@@ -1,0 +1,50 @@
+"""The three routes to a user's own problem, run from a folder outside the checkout."""
+
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from reference import ROOT
+
+import dcc
+
+QUICK = {"learner": "exact", "rounds": 3, "wandb": False}
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples" / "problems", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    yield tmp_path
+    sys.modules.pop("from_arrays", None)
+
+
+def test_a_problem_loads_from_the_working_folder(elsewhere):
+    config = {"problem": {"name": "from_arrays:Workshop", "devices": 3}, **QUICK}
+    result = dcc.train(config, out="run", quiet=True)
+    assert result.lower_bound <= result.cost < result.never_cost
+    assert dcc.load_run("run", allow_plugins=True).problem.n_agents == 3
+
+
+def test_a_problem_loads_by_entry_point(elsewhere):
+    (package := elsewhere / "workshop-1.0.dist-info").mkdir()
+    (package / "METADATA").write_text("Metadata-Version: 2.1\nName: workshop\nVersion: 1.0\n")
+    (package / "entry_points.txt").write_text("[dcc.problems]\nworkshop = from_arrays:Workshop\n")
+    sys.path.insert(0, str(elsewhere))
+    result = dcc.train({"problem": {"name": "workshop"}, **QUICK}, out="run", quiet=True)
+    assert result.problem.resources == ("crew",)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "most"),
+    [("from_arrays.py", 1.5), ("from_gymnasium.py", 0.012), ("from_subclass.py", 0.3)],
+)
+def test_the_examples_run_and_learn(elsewhere, script, most):
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    print(done.stdout)
+    assert float(re.search(r"cost ([-\d.]+)", done.stdout)[1]) < most
