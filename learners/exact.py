@@ -8,12 +8,13 @@ from torch import Tensor
 
 from dcc.arrays import Array, State
 from dcc.exact.chains import Chains
-from dcc.exact.flow import Flow, flow
-from dcc.exact.planning import advantages, greedy, plan
+from dcc.exact.flow import Flow
+from dcc.exact.planning import plan
 from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.measurement import Measurement
 from dcc.learner.policy import GreedyPolicy, Policy
+from dcc.learners.estimates import flow_on, improve_on
 from dcc.settings import Positive, configurable
 
 
@@ -62,25 +63,10 @@ class ExactLearner(LocalLearner):
         return Measurement(*result)
 
     def improve(self, table: Array, price: Array) -> Array:
-        env, clock = self._env, self._env.clock
-        prices = np.einsum("ntk,nak->nta", price, env.uses.double().numpy())
-        prices = np.ascontiguousarray(
-            prices[:, np.arange(-clock.skipped, clock.steps) % clock.steps]
-        )
-        weights = np.r_[np.zeros(clock.skipped), clock.weights]
-        values = self._values.copy()
-        advantages(self._chains, table, prices, weights, clock.gamma, values)
-        return np.asarray(greedy(values, env.model.tables.legal[self._chains.kind]))
+        return improve_on(self._chains, self._env, table, price, self._values)
 
     def state_dict(self) -> State:
         return {"values": self._values, "prices": self._prices}
 
     def load_state_dict(self, state: State) -> None:
         self._values, self._prices, self._measured = state["values"], state["prices"], None
-
-
-def flow_on(chains: Chains, env: LocalEnv, table: Array, rows: Array) -> Flow:
-    """What the policies `table[rows]` cost and use, if `chains` are right."""
-    uses, clock = env.uses.double().numpy()[rows], env.clock
-    chosen = table if len(rows) == len(table) else table[rows]
-    return flow(chains.of(rows), chosen, uses, clock.skipped, clock.weights, least=1e-6)

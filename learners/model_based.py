@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 from torch import Tensor
 
 from dcc.arrays import Array, State
@@ -12,6 +12,7 @@ from dcc.exact.planning import UNKNOWN
 from dcc.learner.local_env import LocalEnv
 from dcc.learners.exact import ExactLearner
 from dcc.learners.tally import Tally, episode_length
+from dcc.parallel import in_lanes
 from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
@@ -42,9 +43,9 @@ class ModelBasedLearner(ExactLearner):
         if steps:
             streams = agent_streams(seed, env.agents)
             length = episode_length(env, self.episode_steps)
-            kind, tally, values = self._chains.kind, self._tally, self._values
-            doubt = self.optimism * np.ptp(tally.cost, axis=(1, 2)).astype(float)
-            _explore(env.model.tables, kind, streams, values, tally, steps, length, doubt)
+            given = env.model.tables, self._chains.kind, streams, self._values
+            doubt = self.optimism * np.ptp(self._tally.cost, axis=(1, 2)).astype(float)
+            in_lanes(_explore, env.n_agents, *given, self._tally, steps, length, doubt)
             self._prices[:], self._measured = np.nan, None  # both are out of date
         super().learn(price, steps, seed)
         return {"pairs_tried": torch.from_numpy(np.count_nonzero(self._tally.visits, axis=(1, 2)))}
@@ -61,8 +62,10 @@ class ModelBasedLearner(ExactLearner):
         self._chains = tally.chains(self._env)
 
 
-@njit(cache=True, parallel=True)
+@njit(cache=True, nogil=True)
 def _explore(
+    lane: int,
+    lanes: int,
     tables: Tables,
     kind: Array,
     streams: Array,
@@ -72,7 +75,7 @@ def _explore(
     length: int,
     doubt: Array,
 ) -> None:
-    for i in prange(len(kind)):
+    for i in range(lane, len(kind), lanes):
         _explore_one(tables, kind[i], streams[i], values[i], tally, i, steps, length, doubt[i])
 
 

@@ -4,7 +4,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 from torch import Tensor
 
 from dcc.arrays import Array, State
@@ -13,8 +13,9 @@ from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.measurement import Measurement
 from dcc.learner.policy import GreedyPolicy, Policy
-from dcc.learners.exact import flow_on
+from dcc.learners.estimates import flow_on, improve_on
 from dcc.learners.tally import Tally, episode_length
+from dcc.parallel import in_lanes
 from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
@@ -45,7 +46,7 @@ class QLearner(LocalLearner):
     """Steps before a restart. By default 1 / (1 - discount), or the horizon for the average."""
 
     evaluation: Literal["counts", "rollouts"] = "counts"
-    """Whether usage is measured on the transitions seen while learning, or by new episodes."""
+    """Whether policies are measured and finished on counted transitions, or run for new samples."""
 
     needs_model: ClassVar[bool] = True
     supports_average: ClassVar[bool] = True
@@ -73,21 +74,24 @@ class QLearner(LocalLearner):
             most_rate=1.0 if constant is None else constant,
         )
         streams, error = agent_streams(seed, env.agents), np.zeros(env.n_agents)
-        learned = self._q, self._gain, self._tally
-        _learn(env.model.tables, self._kind, streams, self._prices, *learned, schedule, error)
+        given = env.model.tables, self._kind, streams, self._prices
+        in_lanes(_learn, env.n_agents, *given, self._q, self._gain, self._tally, schedule, error)
         self._steps += steps
         return {"td_error": torch.from_numpy(error)}
 
     def policy(self) -> Policy:
-        # An untried action still has its hopeful first value.
-        untried = self._tally.visits[:, None] == 0
-        return GreedyPolicy(np.where(untried, UNKNOWN, self._q + self._prices[:, :, None]))
+        return GreedyPolicy(self._values())
 
     def measure(self, table: Array) -> Measurement | None:
         if self.evaluation == "rollouts":
             return None
         chains = self._tally.chains(self._env)
         return Measurement(*flow_on(chains, self._env, table, np.arange(len(table))))
+
+    def improve(self, table: Array, price: Array) -> Array | None:
+        if self.evaluation == "rollouts":
+            return None
+        return improve_on(self._tally.chains(self._env), self._env, table, price, self._values())
 
     def state_dict(self) -> State:
         tables = {"q": self._q, "gain": self._gain, "prices": self._prices}
@@ -96,6 +100,10 @@ class QLearner(LocalLearner):
     def load_state_dict(self, state: State) -> None:
         self._q, self._gain, self._prices = state["q"], state["gain"], state["prices"]
         self._tally, self._steps = Tally(**state["tally"]), state["steps"]
+
+    def _values(self) -> Array:
+        untried = self._tally.visits[:, None] == 0  # these still have their hopeful first value
+        return np.where(untried, UNKNOWN, self._q + self._prices[:, :, None])
 
 
 class _Schedule(NamedTuple):
@@ -108,8 +116,10 @@ class _Schedule(NamedTuple):
     most_rate: float
 
 
-@njit(cache=True, parallel=True)
+@njit(cache=True, nogil=True)
 def _learn(
+    lane: int,
+    lanes: int,
     tables: Tables,
     kind: Array,
     streams: Array,
@@ -120,7 +130,7 @@ def _learn(
     schedule: _Schedule,
     error: Array,
 ) -> None:
-    for i in prange(len(kind)):
+    for i in range(lane, len(kind), lanes):
         gain[i], error[i] = _learn_one(
             tables, kind[i], streams[i], prices[i], q[i], gain[i], tally, i, schedule
         )

@@ -8,7 +8,6 @@ import numpy as np
 from dcc.arrays import Array, State
 from dcc.coordination.group import AgentGroup, Report
 from dcc.coordination.settings import Settings
-from dcc.errors import require_finite  # noqa: F401
 from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.policy import Joined, Policy, TablePolicy
@@ -33,9 +32,6 @@ class Fleet:
         self.sent = 0  # numbers, by each agent
         self.received = 0
         self.late = np.zeros(env.n_agents, bool)  # whose answers in this round are old ones
-        self.plans = self._gather(  # whose learner can improve a policy without samples
-            [np.full(len(agents), _improves(learner)) for learner, agents in groups]
-        )
         self._start(seed, settings.episodes)
 
     def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
@@ -62,8 +58,12 @@ class Fleet:
     def choose(self, name: str, other: str, take: Array) -> None:
         self._call("choose", name, other, rows=take)
 
-    def improve(self, name: str, start: str, price: Array, stride: float) -> None:
-        self._call("improve", name, start, stride, rows=price)
+    def improve(self, name: str, start: str, price: Array, stride: float) -> Array:
+        """Returns which agents [N] have a learner that can."""
+        answers = self._call("improve", name, start, stride, rows=price)
+        return self._gather(
+            [np.full(len(m), able) for m, able in zip(self.members, answers, strict=True)]
+        )
 
     def forget_but(self, *names: str) -> None:
         self._call("forget_but", names)
@@ -146,7 +146,3 @@ class Fleet:
         for agents, part in zip(self.members, parts, strict=True):
             whole[agents] = part
         return whole
-
-
-def _improves(learner: LocalLearner) -> bool:
-    return type(learner).improve is not LocalLearner.improve

@@ -105,12 +105,13 @@ class AgentGroup:
             table = np.where(take[:, None, None, None], self._table(other), self._table(name))
             self._held[name] = _Held(TablePolicy(table))
 
-    def improve(self, price: Array, name: str, start: str, stride: float) -> None:
+    def improve(self, price: Array, name: str, start: str, stride: float) -> bool:
         """Hold, as `name`, `start` moved toward a better answer to `price` [N, T, K], if any."""
         table = self._table(start)
         better = self.learner.improve(table, price)
         moved = table if better is None else table + np.float32(stride) * (better - table)
         self._held[name] = _Held(TablePolicy(moved))
+        return better is not None
 
     def forget_but(self, names: tuple[str, ...]) -> None:
         self._held = {name: _Held(self._held[name].policy) for name in names}

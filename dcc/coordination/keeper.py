@@ -107,9 +107,13 @@ class Keeper:
         report = fleet.measure("final", seed, detailed=True, care=_CARE)
         refined = np.zeros(len(theta), bool)
         for stride in np.resize(_STRIDES, settings.refinements if self._refinable else 0):
-            fleet.improve("refined", "final", step_prices(self._problem, report.usage), stride)
+            able = fleet.improve(
+                "refined", "final", step_prices(self._problem, report.usage), stride
+            )
+            if not able.any():
+                break
             proposed = fleet.measure("refined", seed, detailed=True, care=_CARE)
-            take = accept_in_turn(self._problem, clock, report, proposed) & fleet.plans
+            take = accept_in_turn(self._problem, clock, report, proposed) & able
             fleet.choose("final", "refined", take)
             report, refined = report.unless(take, proposed), refined | take
         # A refined policy brings its own budget, and its multiplier is what it costs the others.
@@ -133,11 +137,11 @@ class Keeper:
 
     @property
     def _refinable(self) -> bool:
-        """Whether the run is after the least true cost, with no budget prescribed, and can plan."""
+        """Whether the run is after the least true cost, on a finite problem, with no budget prescribed."""
         settings = self._settings
         after_best = settings.pricing == "expected" and settings.keep == "best"
         free = settings.theta_step != 0 and not self._limits.set_by_operator
-        return after_best and free and bool(self._fleet.plans.any())
+        return after_best and free and self._problem.model is not None
 
     def _settle(self, report: Report, theta: Array, seed: int) -> Report:
         """Mix in abstention wherever a careful measurement finds the `final` policy over budget."""

@@ -20,9 +20,12 @@ from dcc.problem.congestion import total_cost
 # squares of their ratios do not, as the convergence theorem asks.
 THETA_DECAY, PERTURBATION_DECAY, MULTIPLIER_DECAY = 0.7, 0.1, 0.1
 
-import os, json
+import json
 
-X = dict(resp=0.5, follow=1.0, width=0.3, k0=10, ks=40, fs=2.0, jit=0.1, jr=35, open=7)
+_OPENING_SHARES = 7  # of a round's samples, against 1 for each later stretch
+_RESPONSE = 0.5  # the share of a violation that one solve's multipliers should remove
+_WIDTH = 0.3  # of SPSA's perturbation, in typical usages, shared among an agent's budgets
+_JITTER, _JITTER_ROUNDS = 0.1, 35
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,16 @@ class Schedule:
     ) -> None:
         self._settings, self._clock, self._agents = settings, clock, problem.n_agents
         self._least_price = _least_price(problem)
-        self._slotted = settings.slots > 1
+        # With several slots or resources, alike agents must sort themselves into different ones.
+        # That takes noise, bolder steps and more rounds.
+        self._sorting = settings.slots * len(problem.resources) > 1
         usual = min(learner.default_rounds for learner in learners)
-        self.rounds = settings.rounds or (usual * 5 // 2 if self._slotted else usual)
+        self.rounds = settings.rounds or (usual * 5 // 2 if self._sorting else usual)
         wanted = max(learner.default_steps for learner in learners)
         self.steps = wanted if settings.steps is None else settings.steps
         # The opening stretch is shared by all three solves, so it gets most of the samples.
         later = (settings.iterations - 1) * (3 if settings.gradient == "spsa" else 1)
-        shares = later + (X["open"] if settings.warm_start == "marginal" else 1)
+        shares = later + (_OPENING_SHARES if settings.warm_start == "marginal" else 1)
         self._round_steps = self.steps // self.rounds
         self._later_steps = self._round_steps // shares
         self._opening_steps = self._round_steps - later * self._later_steps
@@ -69,8 +74,8 @@ class Schedule:
         return (self._later_steps, 0) if iteration else (self._opening_steps, self._round_steps)
 
     def jitter(self, finished: int) -> float:
-        """The noise on a round's first prices, as a share. It sends alike agents to other slots."""
-        return X["jit"] * max(0.0, 1 - finished / X["jr"]) if self._slotted else 0.0
+        """The noise on a round's first prices, as a share of their mean."""
+        return _JITTER * max(0.0, 1 - finished / _JITTER_ROUNDS) if self._sorting else 0.0
 
     def steps_after(self, finished: int, price: Array, usage: Array) -> Steps:
         """The step sizes after `finished` rounds, for agents with `usage` [N, L, K] at `price`.
@@ -83,8 +88,7 @@ class Schedule:
         typical_usage = np.maximum(overall(usage**2).sum(0) / amount, 0.01)
         typical_price = np.maximum(overall(price * usage).sum(0) / amount, self._least_price)
         ratio = typical_price / typical_usage
-        # Agents need longer, and bolder steps, to sort themselves into slots.
-        boldness, patience = (X["fs"], X["ks"]) if self._slotted else (X["follow"], X["k0"])
+        boldness, patience = (2.0, 40) if self._sorting else (1.0, 10)
 
         def decayed(given: float | None, chosen: Array, power: float) -> Array:
             if given is None:
@@ -92,11 +96,11 @@ class Schedule:
             return np.full_like(chosen, given / (1 + finished) ** power)
 
         theta_step = None if settings.theta_step is None else settings.theta_step / self._agents
-        width = X["width"] * typical_usage / usage[0].size
+        width = _WIDTH * typical_usage / usage[0].size
         return Steps(
             price=typical_price,
             multiplier=decayed(
-                settings.multiplier_step, X["resp"] * ratio / settings.iterations, MULTIPLIER_DECAY
+                settings.multiplier_step, _RESPONSE * ratio / settings.iterations, MULTIPLIER_DECAY
             ),
             theta=decayed(theta_step, boldness / ratio, THETA_DECAY),
             perturbation=decayed(settings.perturbation, width, PERTURBATION_DECAY),

@@ -80,7 +80,7 @@ class Settings:
     """Which round's policies the run returns. The best is judged from samples alone."""
 
     refinements: Whole = 9
-    """Finishing passes in which learners that plan answer a price for each single step."""
+    """Finishing passes in which tabular learners answer a price for each single step."""
 
     episodes: Count = 128
     """Episodes run to measure a policy, for learners that cannot estimate it themselves."""

@@ -9,13 +9,12 @@ from numba import njit
 
 from dcc.arrays import Array
 from dcc.coordination.group import Report
+from dcc.coordination.pricing import FINEST
 from dcc.exact.load import Lattice, add_agent, without_agent
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
 from dcc.problem.congestion import total_cost
 from dcc.problem.model import padded
-
-from dcc.coordination.pricing import FINEST
 
 
 def accept_in_turn(

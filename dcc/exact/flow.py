@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
+from dcc.parallel import in_lanes
 
 _SETTLED = 1e-11
 
@@ -30,12 +31,16 @@ def flow(
     policy = np.ascontiguousarray(policy, np.float32)
     cost, profile = np.zeros(len(policy)), np.zeros((len(policy), len(weights), uses.shape[2]))
     occupancy = np.zeros(policy.shape[:3], np.float32)
-    _flow(chains, policy, uses, skipped, weights, least, cost, profile, occupancy)
+    in_lanes(
+        _flow, len(policy), chains, policy, uses, skipped, weights, least, cost, profile, occupancy
+    )
     return Flow(cost, profile, occupancy)
 
 
-@njit(cache=True, parallel=True)
+@njit(cache=True, nogil=True)
 def _flow(
+    lane: int,
+    lanes: int,
     chains: Chains,
     policy: Array,
     uses: Array,
@@ -46,7 +51,7 @@ def _flow(
     profile: Array,
     occupancy: Array,
 ) -> None:
-    for i in prange(len(policy)):
+    for i in range(lane, len(policy), lanes):
         cost[i] = _flow_one(
             chains, i, policy[i], uses[i], skipped, weights, least, profile[i], occupancy[i]
         )

@@ -9,9 +9,10 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from dcc.arrays import Array
+from dcc.parallel import in_lanes
 from dcc.problem.congestion import Congestion, total_cost
 
 _THIN = 1e-17
@@ -53,13 +54,17 @@ def crowding(profile: Array, lattice: Lattice, curve: Congestion) -> Crowding:
     own, added, shape = np.empty_like(by_step), np.empty_like(by_step), np.zeros((len(by_step), 2))
     typical = max(1, round(lattice.levels.mean()))
     unit = total / loads.clip(1e-300)
-    _crowding(by_step, lattice.levels, typical, total, unit, own, added, shape)
+    in_lanes(
+        _crowding, len(by_step), by_step, lattice.levels, typical, total, unit, own, added, shape
+    )
     own *= lattice.levels * lattice.unit
     return Crowding(own.T, added.T, shape[:, 0] / lattice.unit, shape[:, 1] / lattice.unit**2)
 
 
-@njit(cache=True, parallel=True)
+@njit(cache=True, nogil=True)
 def _crowding(
+    lane: int,
+    lanes: int,
     profile: Array,
     levels: Array,
     typical: int,
@@ -69,7 +74,7 @@ def _crowding(
     added: Array,
     shape: Array,
 ) -> None:
-    for t in prange(len(profile)):
+    for t in range(lane, len(profile), lanes):
         _crowding_at(profile[t], levels, typical, total, unit, own[t], added[t], shape[t])
 
 

@@ -1,11 +1,12 @@
 """Compiled dynamic programming on Markov chains."""
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
 from dcc.exact.flow import origin, push
+from dcc.parallel import in_lanes
 
 UNKNOWN = 1e30
 """The value of an action of which nothing is known, or which is not legal."""
@@ -13,7 +14,6 @@ UNKNOWN = 1e30
 _MOST_SWEEPS = 20_000
 
 
-@njit(cache=True, parallel=True)
 def plan(
     chains: Chains, prices: Array, gamma: float, tolerance: float, values: Array, stale: Array
 ) -> None:
@@ -23,9 +23,23 @@ def plan(
     a constant for each agent and slot. `gamma` = 1 plans for the long-run average. `tolerance` is
     relative to the size of the costs.
     """
-    for agent in prange(len(stale)):
-        if stale[agent]:
-            _plan_one(chains, agent, prices[agent], gamma, tolerance, values[agent])
+    agents = np.flatnonzero(stale)
+    in_lanes(_plan, len(agents), chains, agents, prices, gamma, tolerance, values)
+
+
+@njit(cache=True, nogil=True)
+def _plan(
+    lane: int,
+    lanes: int,
+    chains: Chains,
+    agents: Array,
+    prices: Array,
+    gamma: float,
+    tolerance: float,
+    values: Array,
+) -> None:
+    for agent in agents[lane::lanes]:
+        _plan_one(chains, agent, prices[agent], gamma, tolerance, values[agent])
 
 
 @njit(cache=True)
@@ -85,7 +99,6 @@ def _back_up(
             pair += np.uint64(1)
 
 
-@njit(cache=True, parallel=True)
 def advantages(
     chains: Chains, policy: Array, prices: Array, weights: Array, gamma: float, values: Array
 ) -> None:
@@ -94,7 +107,21 @@ def advantages(
     `values` [N, L, S, A] gives the cost-to-go after the last step. It receives each action's
     cost-to-go under `policy`, summed over the steps by how likely the agent is to be there.
     """
-    for agent in prange(len(policy)):
+    in_lanes(_advantages, len(policy), chains, policy, prices, weights, gamma, values)
+
+
+@njit(cache=True, nogil=True)
+def _advantages(
+    lane: int,
+    lanes: int,
+    chains: Chains,
+    policy: Array,
+    prices: Array,
+    weights: Array,
+    gamma: float,
+    values: Array,
+) -> None:
+    for agent in range(lane, len(policy), lanes):
         _advantages_one(chains, agent, policy[agent], prices[agent], weights, gamma, values[agent])
 
 

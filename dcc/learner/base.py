@@ -70,6 +70,6 @@ class LocalLearner(ABC):
     def improve(self, table: Array, price: Array) -> Array | None:
         """A table that may do better than `table` when each step has its own `price` [N, T, K].
 
-        It takes no samples, so only a learner that plans can offer one. The default is None.
+        It takes no samples, so only a learner with a model can offer one. The default is None.
         """
         return None

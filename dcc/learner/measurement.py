@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numba import njit, prange
+from numba import njit
 
 from dcc.arrays import Array
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.policy import Policy
+from dcc.parallel import in_lanes
 from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, substream, uniform
@@ -30,7 +31,10 @@ def run_table(env: LocalEnv, table: Array, episodes: int, seed: int) -> Measurem
     cost, taken = np.zeros(env.n_agents), np.zeros((env.n_agents, len(weights), env.n_actions))
     occupancy = np.zeros(table.shape[:3], np.float32)
     kind, streams = env.model.kind[env.agents], agent_streams(seed, env.agents)
-    _run_tables(env.model.tables, kind, streams, table, episodes, weights, cost, taken, occupancy)
+    results = cost, taken, occupancy
+    in_lanes(
+        _run_tables, len(kind), env.model.tables, kind, streams, table, episodes, weights, *results
+    )
     profile = np.einsum("nta,nak->ntk", taken[:, clock.skipped :], env.uses.double().numpy())
     return Measurement(cost, profile, occupancy)
 
@@ -53,8 +57,10 @@ def run_policy(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Measu
     return Measurement(mean_cost, np.stack(profile[clock.skipped :], axis=1))
 
 
-@njit(cache=True, parallel=True)
+@njit(cache=True, nogil=True)
 def _run_tables(
+    lane: int,
+    lanes: int,
     tables: Tables,
     kind: Array,
     streams: Array,
@@ -65,7 +71,7 @@ def _run_tables(
     taken: Array,
     occupancy: Array,
 ) -> None:
-    for i in prange(len(kind)):
+    for i in range(lane, len(kind), lanes):
         cost[i] = _run_table(
             tables, kind[i], streams[i], policy[i], episodes, weights, taken[i], occupancy[i]
         )
