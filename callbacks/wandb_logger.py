@@ -62,7 +62,7 @@ class WandbLogger(Callback):
             return
         with self._forgiving():
             self._records = records.Records(event.trainer)
-            self._noted = {"id": None, "round": 0, "rows": 0}
+            self._noted: dict[str, Any] = {"id": None, "round": 0, "rows": 0}
             if self.state_file is not None and self.state_file.exists():
                 self._noted |= read_json(self.state_file, VERSION)
             self._open(records.config(event))
@@ -154,13 +154,14 @@ class WandbLogger(Callback):
         return folder.parent if (root.resolve() / "wandb").is_relative_to(folder) else None
 
     def _send(self, rows: list[dict[str, Any]], round: int) -> None:
-        first = max(self._noted["rows"], self._run.step) if self._own else 0
+        numbered = self._own and self._run.settings.mode != "shared"  # else others log to it too
+        first = max(self._noted["rows"], self._run.step) if numbered else 0
         # Noted first: a kill in between may cost W&B one round, but cannot make it see one twice.
         self._noted |= {"round": max(round, self._noted["round"]), "rows": first + len(rows)}
         self._note()
         for step, row in enumerate(rows, start=first):
             # Offline, W&B would count a resumed run's steps from 0 again.
-            self._run.log(row, step=step if self._own else None, commit=True)
+            self._run.log(row, step=step if numbered else None, commit=True)
 
     def _note(self) -> None:
         if self.state_file is not None:

@@ -58,7 +58,8 @@ def wandb_logger(
         return None
     if "state_file" in settings:
         raise InputError("wandb.state_file is kept in the run's folder. Remove the setting.")
-    logger = WandbLogger(**{"quiet": quiet} | settings)
+    settings.setdefault("quiet", quiet)
+    logger = WandbLogger(**settings)
     return None if any(isinstance(each, WandbLogger) for each in callbacks) else logger
 
 
