@@ -28,7 +28,7 @@ SMALL = {
 
 
 class Fragile(IQL):
-    """IQL, whose seed 1 raises or is killed in its second round while a file says so."""
+    """IQL, whose seed 1 meets, in its second round, the fate that a file names."""
 
     def _learn(self, steps, seed):
         order = Path(os.environ["FRAGILE"])
@@ -37,7 +37,10 @@ class Fragile(IQL):
         if (self.seed, self.round) == (1, 1) and order.exists():
             if order.read_text() == "kill":
                 os.kill(os.getpid(), signal.SIGKILL)
-            raise RuntimeError("worn out")
+            if order.read_text() == "interrupt":
+                os.kill(os.getpid(), signal.SIGINT)
+            else:
+                raise RuntimeError("worn out")
         return super()._learn(steps, seed)
 
 
@@ -107,6 +110,14 @@ def test_finished_cells_are_skipped_but_never_taken_for_others(tmp_path, order):
     assert "have been changed" in extended.error
 
 
+def test_an_interrupted_comparison_keeps_its_tables_true(tmp_path, order):
+    order.write_text("interrupt")
+    with pytest.raises(KeyboardInterrupt, match="run the same command"):
+        dcc.compare(FRAGILE, tmp_path, quiet=True)
+    assert [bool(row["cost"]) for row in rows(tmp_path / "cells.csv")] == [True, False, False]
+    assert not load_comparison(tmp_path).failed
+
+
 def test_a_fleet_file_is_known_by_its_contents(tmp_path):
     def folders():
         config = {"methods": "iql", "seeds": [4, 9], "problem": {"fleet": tmp_path / "fleet.csv"}}
@@ -153,7 +164,10 @@ def test_the_command_fails_if_a_cell_did(tmp_path, order, capsys):
 
 
 @pytest.mark.slow
-def test_a_ray_cluster_gives_the_same_runs(tmp_path, order):
+def test_a_ray_cluster_gives_the_same_runs(tmp_path, order, monkeypatch):
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # which keeps Ray on loopback
+    monkeypatch.setattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
     from ray.cluster_utils import Cluster
 
     order.write_text("raise")
@@ -161,10 +175,9 @@ def test_a_ray_cluster_gives_the_same_runs(tmp_path, order):
     order.unlink()
     order.with_suffix(".log").unlink()
     head = {"num_cpus": 1, "include_dashboard": False, "node_ip_address": "127.0.0.1"}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
-        cluster = Cluster(initialize_head=True, head_node_args=head)
+    cluster = Cluster(initialize_head=True, head_node_args=head)
     try:
+        assert cluster.address.startswith("127.0.0.1:")
         found = dcc.compare(FRAGILE, tmp_path / "ray", ray_address=cluster.address, quiet=True)
     finally:
         cluster.shutdown()

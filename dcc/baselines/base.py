@@ -9,6 +9,7 @@ from pydantic import Field
 
 from dcc import plugins
 from dcc.arrays import Array, State
+from dcc.coordination.memory import require_memory
 from dcc.coordination.settings import MOST_SLOTS
 from dcc.errors import InputError, require_finite
 from dcc.exact.load import congestion_costs
@@ -80,6 +81,7 @@ class Baseline(Trainer):
                 f"{type(problem).__name__}. Use the discounted criterion."
             )
         self.env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
+        require_memory(problem, self.env.clock)
         super().__init__(
             problem,
             clock=self.env.clock,

@@ -11,6 +11,7 @@ from dcc.experiments.grid import Cell, plan
 from dcc.experiments.results import CELLS, DIFFERENCES, INDEX, VERSION, Comparison, load_comparison
 from dcc.files.versions import read_json
 from dcc.runs import layout
+from dcc.runs.building import switched
 from dcc.runs.config import read_config
 
 __all__ = ["Comparison", "compare", "load_comparison"]
@@ -42,6 +43,8 @@ def compare(
     comparison = carry_out(cells, folder, jobs=jobs, ray_address=ray_address, quiet=quiet)
     if not quiet:
         print(f"\n{comparison}\n\nfiles  {folder}")
+        if (logged := switched(cells[0].config, "wandb", default=True)) is not None:
+            print(f"W&B    group {logged['group']}. If offline, upload with: wandb sync --sync-all")
     return comparison
 
 
@@ -55,6 +58,9 @@ def carry_out(cells: Sequence[Cell], folder: Path, *, jobs: int, **how: Any) -> 
         Comparison.of(folder, cells, errors).save()
         try:
             errors = run_cells(cells, jobs=jobs, **how)
+        except KeyboardInterrupt as stop:
+            stop.args = ("Stopped. All finished rounds are saved: run the same command to go on.",)
+            raise
         finally:
             comparison = Comparison.of(folder, cells, errors)
             comparison.save()

@@ -37,8 +37,9 @@ def run_experiments(names: Sequence[str], study: Study) -> None:
         _write(study.out / f"{name}.csv", finding.table)
         _write(study.out / f"{name}-details.csv", finding.details)
         if finding.table and not study.quiet:
-            rows = [[_text(value) for value in row.values()] for row in finding.table]
-            print(f"\n{aligned([list(finding.table[0]), *rows])}\n\nfigure  {figure}\n")
+            shown = [key for key in finding.table[0] if not key.endswith(("_low", "_high"))]
+            rows = [[_text(row[key]) for key in shown] for row in finding.table]
+            print(f"\n{aligned([shown, *rows])}\n\nfiles  {figure.with_suffix('.*')}\n")
     if failures := list(dict.fromkeys(study.failures)):
         raise TrainingError(
             f"The figures lack {len(failures)} failed runs, first {failures[0]} "

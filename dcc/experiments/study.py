@@ -95,6 +95,7 @@ class Study:
                 steps //= 10
             if label in self.skip or (deep and not self.deep_seeds):
                 continue
+            costly_rounds = own["method"] != "dcc" or "preset" in own  # each ends in new episodes
             config = {
                 "methods": {label: own},
                 "devices": self.devices if devices is None else devices,
@@ -102,7 +103,7 @@ class Study:
                 "problem": {"alpha": alpha},
                 "steps": steps,
                 "wandb": self.wandb,
-                **({} if self.rounds is None else {"rounds": self.rounds}),
+                **({"rounds": self.rounds} if self.rounds and costly_rounds else {}),
                 **settings,
             }
             cells += plan(config, self.out / "cells", f"{self.out.resolve().name}-{experiment}")
