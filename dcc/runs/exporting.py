@@ -1,5 +1,6 @@
 """A policy in a form that needs no DCC."""
 
+import copy
 import io
 import os
 from pathlib import Path
@@ -55,6 +56,9 @@ def export(
 
 
 def _program(policy: Policy, env: LocalEnv) -> bytes:
+    policy = copy.deepcopy(policy)
+    for tensor in (*policy.parameters(), *policy.buffers()):  # views of one block save badly
+        tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
     # The tracer takes a size of 0 or 1 for a constant, so the example has more copies.
     batch = {key: value.contiguous() for key, value in env.start(copies=7, seed=0).batch.items()}
     copies = torch.export.Dim("copies")
