@@ -23,8 +23,6 @@ THETA_DECAY, PERTURBATION_DECAY, MULTIPLIER_DECAY = 0.7, 0.1, 0.1
 import json
 
 _OPENING_SHARES = 7  # of a round's samples, against 1 for each later stretch
-_RESPONSE = 0.5  # the share of a violation that one solve's multipliers should remove
-_WIDTH = 0.3  # of SPSA's perturbation, in typical usages, shared among an agent's budgets
 _JITTER, _JITTER_ROUNDS = 0.1, 35
 
 
@@ -53,6 +51,10 @@ class Schedule:
         # With several slots or resources, alike agents must sort themselves into different ones.
         # That takes noise, bolder steps and more rounds.
         self._sorting = settings.slots * len(problem.resources) > 1
+        # The share of a violation that one solve should remove, and SPSA's width in typical
+        # usages. Networks answer a price more slowly, and with more noise, than tables do.
+        tabular = all(learner.needs_model for learner in learners)
+        self._response, self._width = (0.8, 0.15) if tabular else (0.5, 0.3)
         usual = min(learner.default_rounds for learner in learners)
         self.rounds = settings.rounds or (usual * 5 // 2 if self._sorting else usual)
         wanted = max(learner.default_steps for learner in learners)
@@ -96,11 +98,13 @@ class Schedule:
             return np.full_like(chosen, given / (1 + finished) ** power)
 
         theta_step = None if settings.theta_step is None else settings.theta_step / self._agents
-        width = _WIDTH * typical_usage / usage[0].size
+        width = self._width * typical_usage / usage[0].size
         return Steps(
             price=typical_price,
             multiplier=decayed(
-                settings.multiplier_step, _RESPONSE * ratio / settings.iterations, MULTIPLIER_DECAY
+                settings.multiplier_step,
+                self._response * ratio / settings.iterations,
+                MULTIPLIER_DECAY,
             ),
             theta=decayed(theta_step, boldness / ratio, THETA_DECAY),
             perturbation=decayed(settings.perturbation, width, PERTURBATION_DECAY),

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: run test test-slow lint types wheel format benchmarks clean
+
+run: $(READY)  ## Train the example fleet
+	$(BIN)/dcc train examples/fleet.toml
+
+test: $(READY)  ## The quick tests
+	$(BIN)/pytest -n 2 -m "not slow"
+
+test-slow: $(READY)  ## The long learning checks
+	$(BIN)/pytest -n 2 -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+format: $(READY)
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+wheel: $(READY)
+	rm -rf build dist
+	$(BIN)/python -m build --wheel --no-isolation --quiet
+
+# Only in the wheel do learners/, envs/ and callbacks/ lie inside dcc, where mypy can find them.
+types: wheel
+	$(BIN)/python -m zipfile --extract dist/*.whl build/unpacked
+	cd build/unpacked && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p dcc
+
+benchmarks: $(READY)
+	$(BIN)/python -m benchmarks
+
+clean:
+	rm -rf .venv build dist
+
+# torch goes first and alone, so that no other package can ask for a different build of it.
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
