@@ -100,6 +100,12 @@ class WrongFigures(Sound):
         return {"loss": torch.zeros(5)}
 
 
+@fails("given 0 steps, reports 'loss' as NaN")
+class MeanOfNothing(Sound):
+    def learn(self, price, steps, seed):
+        return {"loss": torch.zeros(2, steps).mean(1)}
+
+
 @fails("ignores the seed of learn")
 class FixedSeed(Sound):
     def learn(self, price, steps, seed):
@@ -157,7 +163,7 @@ class IgnoresPrice(Sound):
 
 
 @fails("mixes up prices")
-class FirstAgentsPrice(Sound):
+class AveragesSlots(Sound):
     def learn(self, price, steps, seed):
         super().learn(price.mean(1, keepdim=True).expand_as(price), steps, seed)
 
@@ -192,6 +198,12 @@ class SecretlyTabular(Sound):
 class WrongMeasure(Sound):
     def measure(self, table):
         return 1.0
+
+
+@fails("improve should return None, or a table")
+class WrongImprovement(Sound):
+    def improve(self, table, price):
+        return table[0]
 
 
 @pytest.mark.parametrize("broken", FAULTS)

@@ -28,6 +28,9 @@ class Shy(ExactLearner):
     def learn(self, price, steps, seed):
         super().learn(price + self.markup, steps, seed)
 
+    def improve(self, table, price):
+        return super().improve(table, price + self.markup)
+
 
 class Demanding(Shy):
     def __init__(self, depth: int): ...

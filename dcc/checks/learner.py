@@ -80,7 +80,7 @@ def _check_budget(learner: LocalLearner, problem: FiniteTrial) -> None:
             subject.setup()
             subject.learn(SAVING, _BRIEF, seed)
             outcomes.append(subject.outcome())
-        if difference(outcomes[0]["state"], saved) and not difference(*outcomes):
+        if difference(outcomes[0]["state"], saved) and not difference(outcomes[0], outcomes[1]):
             raise InputError(
                 "It ignores the seed of learn: two seeds give the same result. "
                 "Pass the seed on to env.start and to a generator of your own."
@@ -94,7 +94,7 @@ def _check_briefly(learner: LocalLearner, env: LocalEnv) -> None:
     for each in (subject, twin):
         each.learn(0.0, _BRIEF, seed=2)
     _check_masks(subject, subject.policy())
-    _check_measure(subject)
+    _check_planning(subject)
     halfway = subject.outcome()
     if where := difference(halfway, twin.outcome()):
         raise InputError(
@@ -129,7 +129,8 @@ def _check_masks(subject: Subject, policy: Policy) -> None:
         )
 
 
-def _check_measure(subject: Subject) -> None:
+def _check_planning(subject: Subject) -> None:
+    """The two optional methods, which work on tables."""
     env = subject.env
     if env.n_states is None:
         return
@@ -141,8 +142,11 @@ def _check_measure(subject: Subject) -> None:
         "occupancy": table.shape[:3],
     }
     for name, shape in wanted.items() if measured is not None else ():
-        if np.shape(getattr(measured, name, None)) != shape:
+        if np.asarray(getattr(measured, name, None)).shape != shape:
             raise InputError(f"measure should return None, or a {name} of shape {list(shape)}.")
+    better = attempt("improve", subject.learner.improve, table, np.ones(wanted["profile"]))
+    if better is not None and np.shape(better) != table.shape:
+        raise InputError(f"improve should return None, or a table of shape {list(table.shape)}.")
 
 
 def _check_restoring(subject: Subject, heir: Subject, steps: int) -> None:

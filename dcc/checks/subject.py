@@ -50,6 +50,12 @@ class Subject:
             raise InputError(
                 "learn should return None, or a dict of figures with one number for each agent."
             )
+        for name, value in (figures or {}).items():
+            if not torch.as_tensor(value).isfinite().all():
+                raise InputError(
+                    f"learn, given {steps} steps, reports {name!r} as NaN or infinite, which would "
+                    "stop a run. Leave out a figure that has no value yet."
+                )
 
     def policy(self) -> Policy:
         policy = attempt("policy", self.learner.policy)

@@ -55,7 +55,7 @@ def curves_figure(
         steps = sorted({step for run in runs for step in run})
         costs = [np.interp(steps, list(run), list(run.values())) for run in runs]
         if steps == [0]:
-            panels[devices].axhline(np.mean(costs), **look)
+            panels[devices].axhline(float(np.mean(costs)), **look)
         else:
             panels[devices].plot(steps, np.mean(costs, 0), marker="." * (len(steps) < 6), **look)
     for devices, axes in panels.items():

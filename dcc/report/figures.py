@@ -12,7 +12,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -33,7 +32,7 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.useoffset": False,
     "axes.grid": True,
     "axes.labelcolor": INK,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={COLOURS})",
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlelocation": "left",
@@ -85,9 +84,10 @@ def save_figure(figure: Figure, folder: str | PathLike[str], name: str) -> Path:
 def legend_below(figure: Figure, axes: Axes) -> None:
     """One legend for the figure, of all that has a label in `axes`, in as few rows as fit."""
     # Matplotlib's own search would skip a user's name that begins with an underscore.
+    artists: list[Any] = [*axes.containers, *axes.collections, *axes.lines]
     drawn = [
         artist
-        for artist in (*axes.containers, *axes.collections, *axes.lines)
+        for artist in artists
         if not re.fullmatch(r"_(child\d+|container\d+|nolegend_)", str(artist.get_label()))
     ]
     labels = [str(artist.get_label()) for artist in drawn]

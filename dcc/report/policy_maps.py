@@ -106,4 +106,4 @@ def _label(axis: Axis, values: Array, field: str) -> None:
 def _action_colours(problem: FiniteProblem) -> Array:
     """[A, 3]: warm for the actions that use a resource, and cool for the others."""
     palettes = itertools.cycle(_LOCAL), itertools.cycle(_SHARED)
-    return np.array([to_rgb(next(palettes[int(used)])) for used in problem.uses.any((0, 2))])
+    return np.array([to_rgb(next(palettes[int(used)])) for used in problem.uses.max((0, 2))])

@@ -144,7 +144,7 @@ def _usage_by_slot(figure: Figure, axes: Axes, usage: Array) -> None:
     total = usage.sum(1)
     order = np.lexsort((-total, usage.argmax(1), total < 0.15 * total.max()))
     image = axes.imshow(usage[order], "Blues", aspect="auto", vmin=0, interpolation="nearest")
-    figure.colorbar(image, ax=axes).outline.set_visible(False)  # type: ignore[operator]
+    figure.colorbar(image, ax=axes).outline.set_visible(False)
     axes.set(title="Usage of each agent", ylabel="agents, by their busiest slot", yticks=[])
     axes.set_xticks(np.arange(0, usage.shape[1], 1 + usage.shape[1] // 17))
     axes.set_xlabel("slot")

@@ -99,7 +99,7 @@ def _headline(page: Page, figures: Row) -> None:
             "Cost": (number(cost), remark),
             "Lower bound": (number(bound), gap),
             "Without the resource": (number(never), saving),
-            "Long-run cost": (number(long_run), "undiscounted, so not comparable"),
+            "Long-run cost": (number(long_run), "without discounting"),
             "Fairness": (number(figures.get("fairness"), ".3f"), "Jain's index; 1 is equal"),
         }
     )

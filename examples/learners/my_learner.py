@@ -25,13 +25,12 @@ class BatchedQ(LocalLearner):
         agent = torch.arange(self.env.n_agents)[:, None]
         for _ in range(steps // copies):
             mask = episodes.batch["action_mask"]  # act at random: Q-learning is off-policy
-            step = episodes.step(
-                ((1 + torch.rand(mask.shape, generator=generator)) * mask).argmax(-1)
-            )
+            action = torch.rand(mask.shape, generator=generator).masked_fill(~mask, -1).argmax(-1)
+            step = episodes.step(action)
             ahead = self.q[agent, step["next_slot"], step["next_state"]]
             ahead = ahead.masked_fill(~step["next_action_mask"], torch.inf).amin(-1)
             target = self.env.priced_cost(step, price) + self.env.discount * ahead
-            cell = (agent, step["slot"], step["state"], step["action"])
+            cell = (agent, step["slot"], step["state"], action)
             error = torch.zeros_like(self.q).index_put(cell, target - self.q[cell], accumulate=True)
             visits = torch.zeros_like(self.q).index_put(cell, torch.tensor(1.0), accumulate=True)
             self.q += self.rate * error / visits.clamp(min=1)
