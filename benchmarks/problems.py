@@ -26,7 +26,7 @@ def train(name: str, method: str, seed: int, scale: float, flags: argparse.Names
     if method != "never" and flags.steps:
         settings["steps"] = flags.steps
     if method == "dcc":
-        settings |= {"learner": flags.learner, "slots": flags.slots}
+        settings |= {"learner": flags.learner} | flags.settings
     started = time.process_time()
     result = plugins.find("method", method)(problem, **settings).fit()
     seconds = time.process_time() - started
@@ -69,7 +69,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5, help="how many")
     parser.add_argument("--devices", type=int, default=20)
     parser.add_argument("--learner", help="of DCC; by default q-learning, or ppo without a model")
-    parser.add_argument("--slots", type=int, default=1, help="of DCC")
+    parser.add_argument("--settings", type=json.loads, default={}, help="of DCC, as JSON")
     parser.add_argument("--steps", type=int, help="of DCC and iql; by default their own")
     parser.add_argument("--against", nargs="*", default=["iql", "never"], help="other methods")
     parser.add_argument("--scales", nargs="*", type=float, default=[], help="factors on all costs")

@@ -13,6 +13,8 @@ MOST_STATES = 1_000_000  # of one device
 MOST_TRANSITIONS = 50_000_000  # of one device
 MOST_FLEET_TRANSITIONS = 500_000_000  # of all kinds of device, each padded to the largest
 
+_KEPT_BYTES, _BUILDING_BYTES = 24, 64  # about, for each transition
+
 Devices = Annotated[int, Field(ge=1, le=MOST_DEVICES)]
 
 
@@ -29,4 +31,12 @@ def check_fleet(kinds: int, transitions: int) -> None:
             f"The fleet has {kinds:,} kinds of device with up to {transitions:,} transitions "
             f"each, and the limit is {MOST_FLEET_TRANSITIONS:,} in all. Devices with equal "
             "numbers share their tables: make more of them alike, or make them smaller."
+        )
+    from dcc.coordination.memory import available_bytes  # it imports torch, which readers don't
+
+    needed, available = transitions * (_KEPT_BYTES * kinds + _BUILDING_BYTES), available_bytes()
+    if needed > available:
+        raise InputError(
+            f"The tables of {kinds:,} kinds of device need about {needed / 2**30:.1f} GiB, but "
+            f"this machine has {available / 2**30:.1f} GiB. Make more devices alike, or smaller."
         )

@@ -82,10 +82,10 @@ BROKEN = {
     "builds a different problem": lambda: Forgetful(rain=2.0),
     "step, which is never called": Stepping,
     "sum to 1.2, not 1": lambda: coin(lambda model, _: put(model.transitions.data, 0, 0.7)),
-    "state 0 leads to state . in .* but its probability is 0.5": lambda: coin(
-        lambda _, tables: put(tables.probability, (0, 0), 0.55)
+    "state 0 leads to state . in .* but its probability is 0.[45]5": lambda: coin(
+        lambda model, _: put(model.transitions.data, [0, 1], [0.45, 0.55])
     ),
-    "it starts in state": lambda: coin(lambda _, tables: put(tables.start, (0, 0), 0.1)),
+    "it starts in state": lambda: coin(lambda model, _: put(model.start, [0, 1], [0.3, 0.7])),
     "state 1 cost 2, not 1": lambda: coin(lambda _, tables: put(tables.cost, (0, 1), 2)),
     "other actions are legal": lambda: coin(lambda _, tables: put(tables.legal, (0, 1, 1), 0)),
 }

@@ -147,6 +147,12 @@ def test_wrong_options_are_refused(options, message):
         TaskOffloading.create(**options)
 
 
+def test_tables_that_cannot_fit_in_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("dcc.coordination.memory.available_bytes", lambda: 2**30)
+    with pytest.raises(InputError, match=r"this machine has 1\.0 GiB"):
+        TaskOffloading.create(battery=9000)
+
+
 def test_a_trace_with_too_many_levels_is_refused_before_counting():
     with pytest.raises(InputError, match="larger unit"):
         MarkovChain.from_trace(np.arange(500_000), 1)
