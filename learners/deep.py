@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor, nn
@@ -43,9 +42,6 @@ class DeepAgents(ABC):
     the policy answers a new price at once.
     """
 
-    sensitivity: ClassVar[float] = 1.0
-    """The fall of an action's score for each deviation of cost in its price."""
-
     def __init__(self, env: LocalEnv, settings: DeepSettings, seed: int) -> None:
         self.env = env
         self._settings = settings
@@ -53,7 +49,11 @@ class DeepAgents(ABC):
         self._observations = Observations() if env.n_states is None else FiniteObservations(env)
         self._seen = Moments(env.n_agents, env.n_features)
         self._costs = Moments(env.n_agents, 1)
-        self._parts = nn.ModuleDict({"seen": self._seen, "costs": self._costs})
+        self._prices = Moments(env.n_agents, env.n_actions)
+        self._ends = Moments(env.n_agents, 1)
+        self._parts = nn.ModuleDict(
+            {"seen": self._seen, "costs": self._costs, "prices": self._prices, "ends": self._ends}
+        )
         self._optimizers: list[AgentAdam] = []
         self._scores = self._add_network("scores", env.n_features, env.n_actions)
         self._price = torch.zeros(env.n_agents, env.slots, env.n_resources)
@@ -75,10 +75,14 @@ class DeepAgents(ABC):
             length = min(self._episode_length(), steps // rollouts)
             copies = steps // rollouts // length
             world = start(copies, derive_seed(seed, "rollout", number), horizon=length)
+            if not self._rollouts:
+                self._seen.update(world.batch["observation"])
+            self._prices.update(self._action_prices())
             with torch.no_grad():
                 taken = collect(world, self._behaviour(copies * length), length, generator)
             self._seen.update(taken["observation"])
             self._costs.update(self.env.priced_cost(taken, self._price)[..., None])
+            self._ends.update(taken["terminated"][..., None])
             for figures in self._losses(taken, length, generator):
                 history.append({name: values.detach() for name, values in figures.items()})
                 if not figures["loss"].isfinite().all():
@@ -101,6 +105,10 @@ class DeepAgents(ABC):
     def load_state_dict(self, state: State) -> None:
         self._parts.load_state_dict(state["parts"])
         self._price, self._steps, self._rollouts = state["price"], state["steps"], state["rollouts"]
+
+    @abstractmethod
+    def _toll(self) -> Tensor:
+        """What its price takes off each action's score, [N, L, A]."""
 
     @abstractmethod
     def _explore(self, scores: Tensor) -> Tensor:
@@ -147,10 +155,8 @@ class DeepAgents(ABC):
         usual = min(env.horizon, unit * _LENGTHS[self._rollouts % len(_LENGTHS)])
         return self._settings.episode_steps or usual
 
-    def _toll(self) -> Tensor:
-        """What its price takes off each action's score, [N, L, A]."""
-        prices = self.env.action_prices(self._price).to(self._device)
-        return self.sensitivity * prices / self._costs.scale
+    def _action_prices(self) -> Tensor:
+        return self.env.action_prices(self._price).to(self._device)
 
     def _inputs(self, packed: Mapping[str, Tensor], toll: Tensor, prefix: str = "") -> Steps:
         """What the networks need: `inputs` [N, U, F], `handicap` [N, U, A] and any `index`."""
@@ -180,12 +186,13 @@ class DeepAgents(ABC):
     def _rewards(self, steps: Steps) -> Tensor:
         """Minus the priced cost, centred and scaled, [N, B].
 
-        Centring adds one constant to all values. A true end gets all of it at once, so that
-        ending early is worth what it was worth before.
+        Centring takes the typical cost-to-go off every value, so that a new network starts near
+        the truth. A true end has no next value to take it from, so no policy gains by it.
         """
+        gamma, ended = self.env.discount, steps["terminated"].to(self._device)
+        typical = self._costs.mean[:, 0] / (1 - gamma * (1 - self._ends.mean[:, 0]))
         cost = self.env.priced_cost(steps, self._price).to(self._device)
-        ahead = torch.where(steps["terminated"].to(self._device), 1 / (1 - self.env.discount), 1.0)
-        return (ahead * self._costs.mean[:, 0] - cost) / self._costs.scale[:, 0]
+        return (torch.where(ended, typical, (1 - gamma) * typical) - cost) / self._costs.scale[:, 0]
 
     def _descend(self, loss: Tensor) -> None:
         s = self._settings

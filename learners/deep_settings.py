@@ -91,8 +91,11 @@ class DQNSettings(DeepSettings):
     learning_rate: Positive = 0.005
     """Adam's first step size."""
 
-    annealing_steps: Count | None = 40_000
+    annealing_steps: Count | None = 80_000
     """The steps after which the rate is half the first. It ends at a twentieth; None holds it."""
+
+    minibatch_steps: Count = 2048
+    """Each agent's steps in one gradient step."""
 
     replay_steps: Count = 32_768
     """The steps that each agent remembers."""
@@ -100,7 +103,7 @@ class DQNSettings(DeepSettings):
     replay_ratio: Positive = 4.0
     """Steps replayed for each step taken."""
 
-    target_rate: Annotated[float, Field(gt=0, le=1)] = 0.1
+    target_rate: Annotated[float, Field(gt=0, le=1)] = 0.25
     """The share by which the target network follows after each gradient step."""
 
     exploration: Share = 0.1

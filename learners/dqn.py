@@ -71,8 +71,10 @@ class DQNAgents(DeepAgents):
     @property
     def _target(self) -> Tensor:
         """The weights of the target networks, [N, P]."""
-        leaves = self._loss.target_value_network_params.items(True, True)
-        return next(leaf.data for key, leaf in leaves if key[-1] == "weights")
+        return self._loss.target_value_network_params["weights"].data
+
+    def _toll(self) -> Tensor:
+        return self._action_prices() / self._costs.scale
 
     def _explore(self, scores: Tensor) -> Tensor:
         s = self._settings
@@ -82,6 +84,7 @@ class DQNAgents(DeepAgents):
 
     def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Figures]:
         s, toll = self._settings, self._toll()
+        self._loss.to(self._device)
         self._replay.extend(self._kept(taken))
         updates = max(1, round(s.replay_ratio * taken["action"].shape[1] / s.minibatch_steps))
         for _ in range(updates):
@@ -118,10 +121,12 @@ class _ActionValues(TensorDictModuleBase):
 
     def __init__(self, network: Networks) -> None:
         super().__init__()
-        self.network = network
+        self.weights = network.weights  # all that the loss swaps for the target's
+        self._run = network.run
 
     def forward(self, batch: TensorDict) -> TensorDict:
-        values, index = self.network(batch["inputs"]) + batch["handicap"], batch.get("index", None)
+        values = self._run(self.weights, batch["inputs"]) + batch["handicap"]
+        index = batch.get("index", None)
         action = spread(values.detach().max(-1).indices, index)
         if index is not None:
             values = values.gather(1, index[..., None].expand(-1, -1, values.shape[2]))

@@ -27,6 +27,13 @@ class Networks(nn.Module):
 
     weights: nn.Parameter
 
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.run(self.weights, inputs)
+
+    def run(self, weights: Tensor, inputs: Tensor) -> Tensor:
+        """The outputs under the given `weights`, which may be those of a target network."""
+        raise NotImplementedError
+
 
 class AgentMLP(Networks):
     """ReLU networks with layers of the given `sizes`, one for each seed, as batched products."""
@@ -44,8 +51,8 @@ class AgentMLP(Networks):
         rows = [spread * torch.randn(len(spread), generator=chance) for chance in generators]
         self.weights = nn.Parameter(torch.stack(rows))
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        pieces = self.weights.split(self._pieces, dim=1)
+    def run(self, weights: Tensor, inputs: Tensor) -> Tensor:
+        pieces = weights.split(self._pieces, dim=1)
         for depth, shape in enumerate(self._layers):
             matrix, bias = pieces[2 * depth : 2 * depth + 2]
             inputs = inputs.relu_() if depth else inputs
@@ -70,19 +77,19 @@ class StackedNetworks(Networks):
             self.register_buffer(f"constant_{number}", torch.stack([own[name] for own in tensors]))
         self._template = (networks[0],)  # in a tuple, to keep its own weights out of the state
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        pieces = self.weights.split([shape.numel() for shape in self._shapes.values()], dim=1)
+    def run(self, weights: Tensor, inputs: Tensor) -> Tensor:
+        pieces = weights.split([shape.numel() for shape in self._shapes.values()], dim=1)
         tensors = dict(zip(self._constants, self.buffers(), strict=True))
         for (name, shape), piece in zip(self._shapes.items(), pieces, strict=True):
             tensors[name] = piece.reshape(len(piece), *shape)
 
-        def run(own: dict[str, Tensor], seen: Tensor) -> Tensor:
+        def one(own: dict[str, Tensor], seen: Tensor) -> Tensor:
             return torch.func.functional_call(self._template[0], own, seen)
 
         if not torch.compiler.is_exporting():
-            return torch.vmap(run)(tensors, inputs)
-        each = [{name: x[row] for name, x in tensors.items()} for row in range(len(self.weights))]
-        return torch.stack([run(own, inputs[row]) for row, own in enumerate(each)])
+            return torch.vmap(one)(tensors, inputs)
+        each = [{name: x[row] for name, x in tensors.items()} for row in range(len(weights))]
+        return torch.stack([one(own, inputs[row]) for row, own in enumerate(each)])
 
 
 class SharedNetwork(Networks):
@@ -101,9 +108,10 @@ class SharedNetwork(Networks):
     def weights(self) -> nn.Parameter:  # type: ignore[override]
         return self.network.weights
 
-    def forward(self, inputs: Tensor) -> Tensor:
+    def run(self, weights: Tensor, inputs: Tensor) -> Tensor:
         coded = torch.cat([inputs, self.codes.expand(-1, inputs.shape[1], -1)], dim=-1)
-        return self.network(coded.flatten(0, 1)[None])[0].unflatten(0, inputs.shape[:2])
+        outputs = self.network.run(weights, coded.flatten(0, 1)[None])
+        return outputs[0].unflatten(0, inputs.shape[:2])
 
 
 class Moments(nn.Module):

@@ -18,6 +18,8 @@ from dcc.learners.experience import Steps, spread
 from dcc.learners.networks import NetworkPolicy, Networks
 from dcc.settings import configurable
 
+_SENSITIVITY = 8.0  # the fall of a logit when a high price doubles
+
 
 @configurable
 class PPOLearner(PPOSettings, DeepLearner):
@@ -36,7 +38,6 @@ class PPOLearner(PPOSettings, DeepLearner):
 class PPOAgents(DeepAgents):
     """Actors and critics. A critic sees what its actor sees, unless a subclass shows it more."""
 
-    sensitivity: ClassVar[float] = 4.0
     _settings: PPOSettings
 
     def __init__(self, env: LocalEnv, settings: PPOSettings, seed: int) -> None:
@@ -58,6 +59,12 @@ class PPOAgents(DeepAgents):
 
     def policy(self) -> Policy:
         return NetworkPolicy(self._seen, self._scores, self._toll(), self._settings.greedy)
+
+    def _toll(self) -> Tensor:
+        # Only the change from the usual price: a large toll would stop an action from being tried.
+        usual = self._prices.mean
+        unit = self._costs.deviation + usual.abs()
+        return torch.where(unit > 0, _SENSITIVITY * (self._action_prices() - usual) / unit, 0.0)
 
     def _explore(self, scores: Tensor) -> Tensor:
         return scores.softmax(1)
