@@ -1,6 +1,8 @@
 """The single-agent route: textbook Q-learning against a Gymnasium environment.
 
 From this folder: dcc train --devices 3 --learner one_agent:TextbookQ --gradient multiplier
+
+It shows the contract. A table needs far more than the default steps to train a device well.
 """
 
 import numpy as np
