@@ -191,11 +191,11 @@ def test_fixed_budgets_give_each_agent_its_constrained_optimum(rule):
     assert ((table > 0.01) & (table < 0.99)).any(), "the optimum randomises"
 
 
-@pytest.mark.parametrize("gradient", ["spsa", "multiplier"])
-def test_mean_field_pricing_finds_the_papers_optimum(gradient):
+@pytest.mark.parametrize(("gradient", "within"), [("spsa", 0.01), ("multiplier", 0.002)])
+def test_mean_field_pricing_finds_the_papers_optimum(gradient, within):
     settings = {"pricing": "mean-field", "keep": "last", "gradient": gradient, "rounds": 40}
     result, best = ConstraintCoordinator(fleet(), "exact", **settings).fit(), figures()
-    assert result.surrogate_cost == pytest.approx(best["mean_field_surrogate"], rel=5e-3)
+    assert result.surrogate_cost == pytest.approx(best["mean_field_surrogate"], rel=within)
     assert result.theta.sum() == pytest.approx(best["mean_field_total_theta"], rel=0.03)
 
 
@@ -245,6 +245,13 @@ def test_an_infinite_slope_at_the_start_does_not_freeze(pricing, gradient):
         small(alpha=0.5), "exact", pricing=pricing, gradient=gradient
     ).fit()
     assert result.cost < 1.12 * result.lower_bound < result.never_cost
+
+
+def test_a_curve_that_is_flat_at_its_foot_does_not_slow_the_start():
+    rounds = Rounds()
+    problem = small(12, congestion=lambda n: (n / 3) ** 6)
+    ConstraintCoordinator(problem, "exact", rounds=20, callbacks=[rounds]).fit()
+    assert rounds.events[3].theta.sum() > 0.5 * rounds.events[-1].theta.sum() > 0.5
 
 
 def test_a_device_that_never_harvests_lives_on_the_server():

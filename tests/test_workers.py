@@ -63,10 +63,13 @@ def test_a_run_on_workers_goes_on_from_its_state():
     problem = TaskOffloading.random(4)
     first = ConstraintCoordinator(problem, "model-based", workers=2, steps=16_000, rounds=2)
     first.fit()
-    second = ConstraintCoordinator(problem, "model-based", workers=2, steps=32_000, rounds=4)
-    second.load_state_dict(first.state_dict())
-    whole = ConstraintCoordinator(problem, "model-based", steps=32_000, rounds=4)
-    assert second.fit().cost == whole.fit().cost
+    whole = ConstraintCoordinator(problem, "model-based", steps=32_000, rounds=4).fit()
+    for workers in (0, 2):
+        second = ConstraintCoordinator(
+            problem, "model-based", workers=workers, steps=32_000, rounds=4
+        )
+        second.load_state_dict(first.state_dict())
+        assert second.fit().cost == whole.cost
 
 
 def test_rounds_go_on_without_a_late_worker():

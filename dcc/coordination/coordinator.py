@@ -178,7 +178,9 @@ class ConstraintCoordinator(Trainer):
     def _close_round(self, now: "_Round", gradient: Array) -> RoundEvent:
         """Turn the round's iterates into policies within its budgets, and keep the best."""
         keeper, fleet, seed = self._keeper, self._fleet, self._seed("measure")
-        keeper.deliver(now.iterates, now.theta, now.quote, now.steps.price, seed, now.lost)
+        idle = keeper.deliver(now.iterates, now.theta, now.quote, now.steps.price, seed, now.lost)
+        if self.round == 0:
+            self._schedule.calibrate(now.opening, idle)
         keeper.judge(self.round + 1, now.theta, self.multipliers, seed, now.lost)
         self.learning_steps, self.evaluation_steps = fleet.samples()
         fleet.end_round()
@@ -276,7 +278,7 @@ class ConstraintCoordinator(Trainer):
 
 
 _OWN_STATE = ("theta", "multipliers", "_carried", "_coupling", "_head_start")
-_PARTS = ("_fleet", "_keeper", "_rule", "_optimizer")
+_PARTS = ("_fleet", "_keeper", "_schedule", "_rule", "_optimizer")
 
 
 @dataclass(frozen=True)

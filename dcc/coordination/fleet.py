@@ -1,5 +1,6 @@
 """The boundary between the coordinator and the agents. All that crosses it is counted."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +33,8 @@ class Fleet:
         self.sent = 0  # numbers, by each agent
         self.received = 0
         self.late = np.zeros(env.n_agents, bool)  # whose answers in this round are old ones
-        self._start(seed, settings.episodes)
+        self._seed, self._episodes = seed, settings.episodes
+        self._start()
 
     def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
         """Each learner's figures, [N]: NaN for the agents of a learner without that figure."""
@@ -107,15 +109,23 @@ class Fleet:
         return self.learners[group].policy()
 
     def state_dict(self) -> State:
-        return {"groups": self._states(), "sent": self.sent, "received": self.received}
+        traffic = {"sent": self.sent, "received": self.received}
+        return {"members": self.members, "groups": self._states()} | traffic
 
     def load_state_dict(self, state: State) -> None:
+        members = state["members"]
+        if len(members) != len(self.members) or not all(map(np.array_equal, members, self.members)):
+            # A learner's state cannot be split in general, so a run keeps the shards that it had.
+            owner = self._gather([np.full(len(m), at) for at, m in enumerate(self.members)])
+            self.learners = [copy.deepcopy(self.learners[owner[agents[0]]]) for agents in members]
+            self.members = members
+            self._start()
         self._load(state["groups"])
         self.sent, self.received = state["sent"], state["received"]
 
-    def _start(self, seed: int, episodes: int) -> None:
+    def _start(self) -> None:
         self._groups = [
-            AgentGroup(learner, self.env.subgroup(agents), seed, episodes)
+            AgentGroup(learner, self.env.subgroup(agents), self._seed, self._episodes)
             for learner, agents in zip(self.learners, self.members, strict=True)
         ]
 

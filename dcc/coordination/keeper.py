@@ -55,8 +55,11 @@ class Keeper:
         price: Array,
         seed: int,
         lost: Array,
-    ) -> None:
-        """Mix this round's `iterates` into policies within `theta`, which become the `last`."""
+    ) -> Report:
+        """Mix this round's `iterates` into policies within `theta`, which become the `last`.
+
+        Returns what the agents would cost if they abstained.
+        """
         fleet, pool = self._fleet, dict(iterates)
         fleet.hold("abstaining", abstain=True)  # within any budget
         pool["abstaining"] = fleet.measure("abstaining", seed)
@@ -66,6 +69,7 @@ class Keeper:
         weights = mixture_weights(list(pool.values()), theta, quote.congestion, price, self._clock)
         fleet.mix("last", list(pool), weights)
         self.last = fleet.measure("last", seed, detailed=True).unless(lost | fleet.late, self.last)
+        return pool["abstaining"]
 
     def judge(self, round: int, theta: Array, multipliers: Array, seed: int, lost: Array) -> None:
         """Let the `last` policies replace the `best` ones, where that lowers the fleet's cost."""

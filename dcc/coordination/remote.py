@@ -66,12 +66,12 @@ class RemoteFleet(Fleet):
     def blank_policy(self, group: int) -> Policy:
         return self._local(group).learner.policy()
 
-    def _start(self, seed: int, episodes: int) -> None:
+    def _start(self) -> None:
         self._connection, self._ray = contextlib.ExitStack(), None
         self._patience = self._settings.patience
         threads = max(1, (os.cpu_count() or 1) // len(self.members))
         self.workers = [
-            _Worker((learner, self.env.subgroup(agents), seed, episodes), threads)
+            _Worker((learner, self.env.subgroup(agents), self._seed, self._episodes), threads)
             for learner, agents in zip(self.learners, self.members, strict=True)
         ]
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcc.arrays import Array
+from dcc.arrays import Array, State
+from dcc.coordination.group import Report
+from dcc.coordination.pricing import mean_field
 from dcc.coordination.settings import Settings
 from dcc.errors import InputError
 from dcc.learner.base import LocalLearner
@@ -46,7 +48,7 @@ class Schedule:
         clock: Clock,
         learners: Sequence[LocalLearner],
     ) -> None:
-        self._settings, self._clock, self._agents = settings, clock, problem.n_agents
+        self._settings, self._problem, self._clock = settings, problem, clock
         self._least_price = _least_price(problem)
         # With several slots or resources, alike agents must sort themselves into different ones.
         # That takes noise, bolder steps and more rounds.
@@ -79,6 +81,24 @@ class Schedule:
         """The noise on a round's first prices, as a share of their mean."""
         return _JITTER * max(0.0, 1 - finished / _JITTER_ROUNDS) if self._sorting else 0.0
 
+    def calibrate(self, using: Report, abstaining: Report) -> None:
+        """Look for a better first guess at prices, in the agents' first reports.
+
+        A smooth curve is almost flat at its foot, and steps measured there would take many rounds
+        to grow. Prices will end near what a use is worth, unless congestion never costs that much.
+        """
+        usage = self._clock.overall(using.usage).sum()
+        worth = (abstaining.cost - using.cost).sum() / max(usage, 1e-12)
+        quote = mean_field(self._problem, self._clock, using.usage, using.usage)
+        guess = np.minimum(worth, quote.marginal(using.usage).mean((0, 1)))
+        self._least_price = np.where(guess > 4 * self._least_price, guess, self._least_price)
+
+    def state_dict(self) -> State:
+        return {"least_price": self._least_price}
+
+    def load_state_dict(self, state: State) -> None:
+        self._least_price = state["least_price"]
+
     def steps_after(self, finished: int, price: Array, usage: Array) -> Steps:
         """The step sizes after `finished` rounds, for agents with `usage` [N, L, K] at `price`.
 
@@ -97,7 +117,7 @@ class Schedule:
                 return np.asarray(chosen / (1 + finished / patience) ** power)
             return np.full_like(chosen, given / (1 + finished) ** power)
 
-        theta_step = None if settings.theta_step is None else settings.theta_step / self._agents
+        theta_step = None if settings.theta_step is None else settings.theta_step / len(usage)
         width = self._width * typical_usage / usage[0].size
         return Steps(
             price=typical_price,
