@@ -1,4 +1,4 @@
-"""Agent-steps a second of our PPO and DQN and of the peers: `python -m benchmarks.deep`.
+"""Agent-steps a second of our PPO and DQN and of the peers: `python -m benchmarks deep`.
 
 All run on one core, on 50 devices, with our default networks, batches, minibatches and epochs.
 """
@@ -6,7 +6,6 @@ All run on one core, on 50 devices, with our default networks, batches, minibatc
 import argparse
 import itertools
 import logging
-import sys
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -74,7 +73,3 @@ def main(argv: Sequence[str] = ()) -> None:
             print(f"{name:5}{who:30}{rate * learner.batch_steps:14,.0f}{rates['DCC'] / rate:15.1f}")
     if not benchmarl.PYTHON.exists():
         print(benchmarl.MISSING)
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

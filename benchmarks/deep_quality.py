@@ -1,8 +1,7 @@
-"""The true cost that PPO and DQN reach with their defaults: `python -m benchmarks.deep_quality`."""
+"""The true cost that PPO and DQN reach with their defaults: `python -m benchmarks deep_quality`."""
 
 import argparse
 import json
-import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -48,7 +47,3 @@ def main(argv: Sequence[str] = ()) -> None:
                 f"{seconds.mean():7.0f}  {' '.join(f'{cost:.3f}' for cost in costs)}",
                 flush=True,
             )
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

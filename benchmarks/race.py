@@ -1,4 +1,4 @@
-"""How much sooner DCC reaches the best cost of a MAPPO peer: `python -m benchmarks.race`.
+"""How much sooner DCC reaches the best cost of a MAPPO peer: `python -m benchmarks race`.
 
 Everyone trains on fleet-20 on one core. Times are CPU time, without start-up and without the exact
 evaluations that this benchmark adds.
@@ -6,7 +6,6 @@ evaluations that this benchmark adds.
 
 import argparse
 import logging
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,19 +32,20 @@ class Track(Callback):
 
     def on_start(self, event: StartEvent) -> None:
         self.progress: list[Progress] = []
-        self._watch = Stopwatch()
+        self.watch = Stopwatch()
 
     def on_round(self, event: RoundEvent) -> None:
-        seconds = self._watch.seconds
-        with self._watch.paused():
+        seconds = self.watch.seconds
+        with self.watch.paused():
             self.progress.append(Progress(seconds, event.learning_steps, event.cost))
 
 
 def ours(problem: TaskOffloading, settings: dict[str, Any]) -> list[Progress]:
     ConstraintCoordinator(problem, **settings, steps=2000, rounds=2).fit()  # loads compiled code
     track = Track()
-    ConstraintCoordinator(problem, **settings, callbacks=[track]).fit()
-    return track.progress
+    result = ConstraintCoordinator(problem, **settings, callbacks=[track]).fit()
+    # A run refines its policies after the last round. That time includes its own exact evaluation.
+    return [*track.progress, Progress(track.watch.seconds, result.learning_steps, result.cost)]
 
 
 def stock_mappo(problem: TaskOffloading, seconds: float) -> list[Progress]:
@@ -93,7 +93,3 @@ def main(argv: Sequence[str] = ()) -> None:
             passed = next(at for at in theirs if at.cost <= best.cost)
             outcome = f"never; the peer passed it after {passed.seconds:.1f} s"
         print(f"{name:22} best {best.cost:.4f} ({best.seconds:.2f} s); as good as MAPPO: {outcome}")
-
-
-if __name__ == "__main__":
-    main(sys.argv[1:])

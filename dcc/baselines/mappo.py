@@ -14,7 +14,7 @@ from dcc.learners.deep import DeepAgents
 from dcc.learners.deep_settings import PPOSettings
 from dcc.learners.experience import Steps
 from dcc.learners.ppo import PPOAgents
-from dcc.settings import configurable
+from dcc.settings import NonNegative, configurable
 
 _MOST_NUMBERS = 500_000_000  # in the critics' inputs for one rollout: 2 GB
 
@@ -23,13 +23,19 @@ _MOST_NUMBERS = 500_000_000  # in the critics' inputs for one rollout: 2 GB
 class IPPOSettings(PPOSettings, BaselineSettings):
     """The keyword arguments of `IPPO`."""
 
-    common: bool = True
+    common: bool = False
     """Whether every agent learns from the fleet's mean cost rather than its own."""
+
+    entropy: NonNegative = 0.01
+    """The weight of the entropy bonus. It is low, as the others meet exploration as congestion."""
 
 
 @configurable
 class MAPPOSettings(IPPOSettings):
     """The keyword arguments of `MAPPO`."""
+
+    common: bool = True
+    """Whether every agent learns from the fleet's mean cost, which its critic can explain."""
 
     critic_view: Literal["all", "mean"] = "mean"
     """What a critic sees beside its agent's observation: every agent's, or their mean."""
