@@ -2,7 +2,9 @@
 
 import argparse
 import bisect
+import cProfile
 import itertools
+import pstats
 import random
 import time
 from collections.abc import Callable, Sequence
@@ -21,7 +23,7 @@ PRICE = 3.0
 
 
 def plain_q_learning(model: LocalModel, steps: int) -> None:
-    """The same algorithm as a careful person writes it in Python: lists, and no NumPy in the loop."""
+    """The same algorithm in careful Python: lists, and no NumPy in the loop."""
     legal = [row.nonzero()[0].tolist() for row in model.legal]
     cost, starts = model.cost.tolist(), model.start.cumsum().tolist()
     bounds = list(itertools.pairwise(model.transitions.indptr))
@@ -55,6 +57,14 @@ def best_time(work: Callable[[], object], repeats: int) -> float:
     return min(times)
 
 
+def overhead(problem: TaskOffloading) -> float:
+    """A run's time over the time in its loops: learning, and also measuring and refining."""
+    with cProfile.Profile() as profile:
+        ConstraintCoordinator(problem).fit()
+    times = pstats.Stats(profile).get_stats_profile()
+    return times.total_tt / times.func_profiles["in_lanes"].cumtime
+
+
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="the fastest counts")
@@ -82,5 +92,6 @@ def main(argv: Sequence[str] = ()) -> None:
             f"Python; fleet-50 takes {whole[cores]:.2f} s, {whole[cores] / loop:.2f}x the loop's "
             f"{loop:.2f} s; speed-up {whole[1] / whole[cores]:.2f}x"
         )
+        print(f"  the run takes {overhead(problem):.2f}x the time of all its compiled loops")
     seconds, peak, _ = measured("--fleet", str(FLEET))
     print(f"dcc train on fleet-50, start-up and W&B included: {seconds:.1f} s, {peak:.2f} GiB")

@@ -1,30 +1,57 @@
 """What tabular learners can work out without new samples, from chains known or counted."""
 
+from collections import deque
+
 import numpy as np
 
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
-from dcc.exact.flow import Flow, flow
+from dcc.exact.flow import flow
 from dcc.exact.planning import advantages, greedy
 from dcc.learner.local_env import LocalEnv
+from dcc.learner.measurement import Measurement
+
+_REMEMBERED = 4
 
 
-def flow_on(chains: Chains, env: LocalEnv, table: Array, rows: Array) -> Flow:
-    """What the policies `table[rows]` cost and use, if `chains` are right."""
-    uses, clock = env.uses.double().numpy()[rows], env.clock
-    chosen = table if len(rows) == len(table) else table[rows]
-    return flow(chains.of(rows), chosen, uses, clock.skipped, clock.weights, least=1e-6)
+class Estimator:
+    """Measures and improves policies as if `chains` were right. Make a new one when they change."""
 
+    def __init__(self, env: LocalEnv, chains: Chains) -> None:
+        self.chains = chains
+        self._env = env
+        self._uses = env.uses.double().numpy()
+        self._recent: deque[tuple[Array, tuple[Array, ...]]] = deque(maxlen=_REMEMBERED)
 
-def improve_on(chains: Chains, env: LocalEnv, table: Array, price: Array, values: Array) -> Array:
-    """One step of policy improvement on `table`, at a `price` [N, T, K] for each single step.
+    def measure(self, table: Array) -> Measurement:
+        """What the policies `table` [N, L, S, A] cost and use."""
+        clock, n = self._env.clock, len(table)
+        profile = np.empty((n, clock.steps, self._uses.shape[2]))
+        result = np.empty(n), profile, np.empty(table.shape[:3], np.float32)
+        # Most agents' policies in one table were also in one of the last few.
+        new = np.ones(n, bool)
+        for known, answer in self._recent:
+            same = new & (table == known).reshape(n, -1).all(1)
+            for whole, part in zip(result, answer, strict=True):
+                whole[same] = part[same]
+            new &= ~same
+        rows = slice(None) if new.all() else new
+        chains, uses = self.chains.of(new), self._uses[new]
+        fresh = flow(chains, table[rows], uses, clock.skipped, clock.weights, least=1e-6)
+        for whole, part in zip(result, fresh, strict=True):
+            whole[rows] = part
+        self._recent.append((table, result))
+        return Measurement(*result)
 
-    `values` [N, L, S, A] are the learner's, and stand for all that follows the last step.
-    """
-    clock = env.clock
-    steps = np.arange(-clock.skipped, clock.steps) % clock.steps
-    prices = np.einsum("ntk,nak->nta", price[:, steps], env.uses.double().numpy(), order="C")
-    weights = np.r_[np.zeros(clock.skipped), clock.weights]
-    values = values.astype(np.float32)
-    advantages(chains, table, prices, weights, clock.gamma, values)
-    return np.asarray(greedy(values, env.model.tables.legal[chains.kind]))
+    def improve(self, table: Array, price: Array, values: Array) -> Array:
+        """One step of policy improvement on `table`, at a `price` [N, T, K] for each single step.
+
+        `values` [N, L, S, A] are the learner's, and stand for all that follows the last step.
+        """
+        clock = self._env.clock
+        steps = np.arange(-clock.skipped, clock.steps) % clock.steps
+        prices = np.einsum("ntk,nak->nta", price[:, steps], self._uses, order="C")
+        weights = np.r_[np.zeros(clock.skipped), clock.weights]
+        values = values.astype(np.float32)
+        advantages(self.chains, table, prices, weights, clock.gamma, values)
+        return np.asarray(greedy(values, self._env.model.tables.legal[self.chains.kind]))

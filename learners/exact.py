@@ -8,13 +8,12 @@ from torch import Tensor
 
 from dcc.arrays import Array, State
 from dcc.exact.chains import Chains
-from dcc.exact.flow import Flow
 from dcc.exact.planning import plan
 from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.measurement import Measurement
 from dcc.learner.policy import GreedyPolicy, Policy
-from dcc.learners.estimates import flow_on, improve_on
+from dcc.learners.estimates import Estimator
 from dcc.settings import Positive, configurable
 
 
@@ -32,16 +31,16 @@ class ExactLearner(LocalLearner):
 
     def setup(self, env: LocalEnv, seed: int) -> None:
         self._env = env
-        self._chains = Chains.known(env.model, env.agents)
+        self._estimator = Estimator(env, Chains.known(env.model, env.agents))
         shape = env.n_agents, env.slots, *env.model.tables.cost.shape[1:]
         self._values = np.zeros(shape, np.float32)
         self._prices = np.full((env.n_agents, env.slots, env.n_actions), np.nan)
-        self._measured: tuple[Array, Flow] | None = None
 
     def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
         prices = self._env.action_prices(price.double()).numpy()
         stale = (prices != self._prices).any((1, 2))
-        plan(self._chains, prices, self._env.clock.gamma, self.tolerance, self._values, stale)
+        chains, gamma = self._estimator.chains, self._env.clock.gamma
+        plan(chains, prices, gamma, self.tolerance, self._values, stale)
         self._prices = prices
         return None
 
@@ -49,24 +48,13 @@ class ExactLearner(LocalLearner):
         return GreedyPolicy(self._values)
 
     def measure(self, table: Array) -> Measurement:
-        # From one call to the next, most agents' policies are the same.
-        if self._measured is None:
-            result = flow_on(self._chains, self._env, table, np.arange(len(table)))
-        else:
-            rows = np.flatnonzero((table != self._measured[0]).reshape(len(table), -1).any(1))
-            result = Flow(*(part.copy() for part in self._measured[1]))
-            for whole, part in zip(
-                result, flow_on(self._chains, self._env, table, rows), strict=True
-            ):
-                whole[rows] = part
-        self._measured = table, result
-        return Measurement(*result)
+        return self._estimator.measure(table)
 
     def improve(self, table: Array, price: Array) -> Array:
-        return improve_on(self._chains, self._env, table, price, self._values)
+        return self._estimator.improve(table, price, self._values)
 
     def state_dict(self) -> State:
         return {"values": self._values, "prices": self._prices}
 
     def load_state_dict(self, state: State) -> None:
-        self._values, self._prices, self._measured = state["values"], state["prices"], None
+        self._values, self._prices = state["values"], state["prices"]

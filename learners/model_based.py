@@ -43,10 +43,11 @@ class ModelBasedLearner(ExactLearner):
         if steps:
             streams = agent_streams(seed, env.agents)
             length = episode_length(env, self.episode_steps)
-            given = env.model.tables, self._chains.kind, streams, self._values
+            given = env.model.tables, self._estimator.chains.kind, streams, self._values
             doubt = self.optimism * np.ptp(self._tally.cost, axis=(1, 2)).astype(float)
             in_lanes(_explore, env.n_agents, *given, self._tally, steps, length, doubt)
-            self._prices[:], self._measured = np.nan, None  # both are out of date
+            self._prices[:] = np.nan  # every plan is out of date
+            self._adopt(self._tally)
         super().learn(price, steps, seed)
         return {"pairs_tried": torch.from_numpy(np.count_nonzero(self._tally.visits, axis=(1, 2)))}
 
@@ -59,7 +60,7 @@ class ModelBasedLearner(ExactLearner):
 
     def _adopt(self, tally: Tally) -> None:
         self._tally = tally
-        self._chains = tally.chains(self._env)
+        self._estimator = tally.estimator(self._env)
 
 
 @njit(cache=True, nogil=True)

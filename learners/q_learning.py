@@ -13,7 +13,6 @@ from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.measurement import Measurement
 from dcc.learner.policy import GreedyPolicy, Policy
-from dcc.learners.estimates import flow_on, improve_on
 from dcc.learners.tally import Tally, episode_length
 from dcc.parallel import in_lanes
 from dcc.problem.model import Tables
@@ -59,6 +58,7 @@ class QLearner(LocalLearner):
         self._gain = np.zeros(env.n_agents)
         self._prices = np.zeros((env.n_agents, env.slots, env.n_actions))
         self._tally = Tally.empty(env)
+        self._estimator = self._tally.estimator(env)
         self._steps = 0
 
     def learn(self, price: Tensor, steps: int, seed: int) -> dict[str, Tensor]:
@@ -76,6 +76,7 @@ class QLearner(LocalLearner):
         streams, error = agent_streams(seed, env.agents), np.zeros(env.n_agents)
         given = env.model.tables, self._kind, streams, self._prices
         in_lanes(_learn, env.n_agents, *given, self._q, self._gain, self._tally, schedule, error)
+        self._estimator = self._tally.estimator(env)
         self._steps += steps
         return {"td_error": torch.from_numpy(error)}
 
@@ -83,15 +84,12 @@ class QLearner(LocalLearner):
         return GreedyPolicy(self._values())
 
     def measure(self, table: Array) -> Measurement | None:
-        if self.evaluation == "rollouts":
-            return None
-        chains = self._tally.chains(self._env)
-        return Measurement(*flow_on(chains, self._env, table, np.arange(len(table))))
+        return None if self.evaluation == "rollouts" else self._estimator.measure(table)
 
     def improve(self, table: Array, price: Array) -> Array | None:
         if self.evaluation == "rollouts":
             return None
-        return improve_on(self._tally.chains(self._env), self._env, table, price, self._values())
+        return self._estimator.improve(table, price, self._values())
 
     def state_dict(self) -> State:
         tables = {"q": self._q, "gain": self._gain, "prices": self._prices}
@@ -100,6 +98,7 @@ class QLearner(LocalLearner):
     def load_state_dict(self, state: State) -> None:
         self._q, self._gain, self._prices = state["q"], state["gain"], state["prices"]
         self._tally, self._steps = Tally(**state["tally"]), state["steps"]
+        self._estimator = self._tally.estimator(self._env)
 
     def _values(self) -> Array:
         untried = self._tally.visits[:, None] == 0  # these still have their hopeful first value
@@ -165,7 +164,7 @@ def _learn_one(
         action, least = index(0), UNKNOWN
         for a in range(actions):
             value = q[slot, s, a] + prices[slot, a]
-            action, least = (a, value) if value < least else (action, least)
+            action, least = (index(a), value) if value < least else (action, least)
         stream, chance = uniform(stream)
         if chance < schedule.exploration:
             tried = index(chance / schedule.exploration * actions) % actions

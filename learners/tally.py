@@ -7,6 +7,7 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
 from dcc.learner.local_env import LocalEnv
+from dcc.learners.estimates import Estimator
 
 
 class Tally(NamedTuple):
@@ -27,12 +28,12 @@ class Tally(NamedTuple):
             cost=np.zeros((n, *tables.cost.shape[1:]), np.float32),
         )
 
-    def chains(self, env: LocalEnv) -> Chains:
-        """The chains that these counts estimate. They follow the counts as those grow."""
+    def estimator(self, env: LocalEnv) -> Estimator:
+        """Works on the chains that these counts estimate, until the counts change."""
         tables, kind = env.model.tables, env.model.kind[env.agents]
         layout = tables.size, tables.first, tables.successor
         counts = self.transitions, self.visits, self.cost, self.starts
-        return Chains(kind, np.arange(len(kind)), *layout, *counts)
+        return Estimator(env, Chains(kind, np.arange(len(kind)), *layout, *counts))
 
 
 def episode_length(env: LocalEnv, setting: int | None) -> int:

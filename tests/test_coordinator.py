@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import socket
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -449,3 +451,12 @@ def test_a_run_too_large_for_memory_is_refused_before_any_learner_is_set_up(monk
     with pytest.raises(InputError, match=r"need about .* GiB"):
         ConstraintCoordinator(TaskOffloading.random(2000), learner, slots=500)
     assert not hasattr(learner, "_env")
+
+
+def test_a_ray_address_where_nothing_listens_is_refused(monkeypatch):
+    monkeypatch.setattr("dcc.coordination.cluster.require", lambda *_: Mock(is_initialized=bool))
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # held, but not listening
+        address = f"127.0.0.1:{ours.getsockname()[1]}"
+        with pytest.raises(InputError, match="Cannot reach a Ray cluster"):
+            ConstraintCoordinator(small(), "exact", ray_address=address).fit()

@@ -1,4 +1,4 @@
-"""What the tabular learners reach with their defaults. `python -m benchmarks quality` has 5 seeds."""
+"""What the tabular learners reach with their defaults. On one seed; the benchmark has five."""
 
 import pytest
 from reference import CASES, figures, fleet

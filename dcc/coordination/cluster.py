@@ -3,8 +3,10 @@
 import contextlib
 import logging
 import os
+import socket
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import urlsplit
 
 from dcc.errors import InputError
 from dcc.extras import require
@@ -26,6 +28,8 @@ def connect(address: str | None) -> Iterator[Any]:
     if ray.is_initialized():
         yield ray
         return
+    if address is not None:
+        _knock(address)
     local = {
         "include_dashboard": False,
         "_node_ip_address": "127.0.0.1",
@@ -39,3 +43,16 @@ def connect(address: str | None) -> Iterator[Any]:
         yield ray
     finally:
         ray.shutdown()
+
+
+def _knock(address: str) -> None:
+    """Fail at once where nothing listens. Ray itself would keep trying for minutes."""
+    try:
+        place = urlsplit(address if "://" in address else f"//{address}")
+        if place.port is not None:  # else a word such as "auto", which Ray looks up
+            socket.create_connection((place.hostname, place.port), timeout=10).close()
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"Cannot reach a Ray cluster at {address!r}: {error}. Give the host:port that "
+            "`ray start --head` printed."
+        ) from None

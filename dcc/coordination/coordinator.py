@@ -21,7 +21,7 @@ from dcc.coordination.multipliers import MultiplierRule
 from dcc.coordination.pricing import PRICINGS, Quote
 from dcc.coordination.remote import RemoteFleet
 from dcc.coordination.schedule import Schedule, Steps
-from dcc.coordination.settings import Settings, with_preset
+from dcc.coordination.settings import with_preset
 from dcc.coordination.theta import Descent, ThetaOptimizer
 from dcc.errors import InputError, require_finite
 from dcc.joint.evaluation import evaluate
@@ -105,7 +105,7 @@ class ConstraintCoordinator(Trainer):
         return self._close_round(now, self._move_theta(now, solution, slopes))
 
     def _solve(self, now: "_Round", theta: Array, congestion: Array, *, probe: bool) -> Solution:
-        """Middle timescale: move the multipliers until usage meets `theta`. A probe leaves no trace."""
+        """Middle timescale: move the multipliers toward `theta`'s. A probe leaves no trace."""
         rule = copy.deepcopy(self._rule) if probe else self._rule
         price, report = now.price, now.opening
         multipliers = price - congestion  # a warm start keeps the price, whatever its parts

@@ -67,7 +67,10 @@ class _RowCopier:
         # of another shape has nothing to pass on.
         if isinstance(new, torch.Tensor) and new.shape[1:] != old.shape[1:]:
             return new
-        common = [slice(min(sizes)) for sizes in zip(new.shape[1:], old.shape[1:], strict=True)]
+        common: Any = [
+            slice(min(sizes)) for sizes in zip(new.shape[1:], old.shape[1:], strict=True)
+        ]
         result: Any = new.detach().clone() if isinstance(new, torch.Tensor) else new.copy()
-        result[self._rows, *common] = old[self._sources, *common]
+        source: Any = old
+        result[self._rows, *common] = source[self._sources, *common]
         return result

@@ -141,7 +141,7 @@ class Keeper:
 
     @property
     def _refinable(self) -> bool:
-        """Whether the run is after the least true cost, on a finite problem, with no budget prescribed."""
+        """Whether the run seeks the least true cost of a finite problem, at any budgets."""
         settings = self._settings
         after_best = settings.pricing == "expected" and settings.keep == "best"
         free = settings.theta_step != 0 and not self._limits.set_by_operator

@@ -13,12 +13,13 @@ _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 def needed_bytes(problem: SharedResourceProblem, clock: Clock) -> int:
     """About what a run's tables and profiles take. A learner's networks come on top."""
-    steps, tables = clock.steps, 0
+    steps, tables, scratch = clock.steps, 0, 0
     if problem.model is not None:
-        steps = max(steps, 600, 24 * clock.slots)  # exact evaluation looks further ahead
+        steps = max(5 * steps, 600, 24 * clock.slots)  # exact evaluation looks further ahead
         policy, counts = problem.model.tables.cost[0].size, problem.model.tables.successor[0].size
         tables = 4 * (12 * clock.slots * policy + 2 * counts)
-    return problem.n_agents * (tables + 8 * 6 * steps * len(problem.resources))
+        scratch = 16 * clock.steps * int(problem.model.tables.size.max())
+    return scratch + problem.n_agents * (tables + 8 * 6 * steps * len(problem.resources))
 
 
 def available_bytes() -> int:
@@ -36,5 +37,5 @@ def require_memory(problem: SharedResourceProblem, clock: Clock) -> None:
         raise InputError(
             f"{problem.n_agents:,} agents with {clock.slots} slot(s) need about "
             f"{needed / 2**30:,.1f} GiB, but this machine has {available / 2**30:,.1f} GiB. "
-            "Use fewer agents, slots or states, or a Ray cluster."
+            "Use fewer agents, slots or states, a lower discount, or a Ray cluster."
         )

@@ -26,6 +26,9 @@ _LATE = object()
 class RemoteFleet(Fleet):
     """Splits each learner's agents over `settings.workers` actors, started when first needed."""
 
+    workers: list["_Worker"]
+    _patience: float | None
+
     def __init__(
         self,
         env: LocalEnv,

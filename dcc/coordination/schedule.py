@@ -22,8 +22,6 @@ from dcc.problem.congestion import total_cost
 # squares of their ratios do not, as the convergence theorem asks.
 THETA_DECAY, PERTURBATION_DECAY, MULTIPLIER_DECAY = 0.7, 0.1, 0.1
 
-import json
-
 _OPENING_SHARES = 7  # of a round's samples, against 1 for each later stretch
 _JITTER, _JITTER_ROUNDS = 0.1, 35
 

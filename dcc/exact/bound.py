@@ -83,7 +83,7 @@ class _Planner:
         self._gamma = Clock(problem.discount, 1, criterion).gamma
         self._allowed = chains.total[chains.row] > 0
         if abstain:
-            free = self._allowed & ~self._uses.any(2)[:, None]
+            free = self._allowed & (self._uses.sum(2) == 0)[:, None]
             self._allowed = np.where(free.any(2, keepdims=True), free, self._allowed)
             rows = chains.row
             chains = chains._replace(

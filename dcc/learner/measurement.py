@@ -7,6 +7,7 @@ import torch
 from numba import njit
 
 from dcc.arrays import Array
+from dcc.errors import require_finite
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.policy import Policy
 from dcc.parallel import in_lanes
@@ -44,6 +45,7 @@ def run_policy(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Measu
     """Measure `policy` on any problem."""
     clock = env.clock
     running = env.start(episodes, seed, horizon=clock.skipped + clock.steps, together=True)
+    require_finite(policy(running.batch).numpy(), "policy", env.names)
     generator = torch.Generator().manual_seed(seed + 1)
     active = torch.ones(env.n_agents, episodes)
     cost, profile = [], []

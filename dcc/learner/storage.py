@@ -1,6 +1,7 @@
 """Policies as plain data, for checkpoints and run folders."""
 
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -15,10 +16,10 @@ def policy_state(policy: Policy) -> State:
     if type(policy) is Abstaining:
         return {"type": "abstaining", "using": policy.using, "policy": policy_state(policy.policy)}
     if type(policy) is Blend:
-        parts = [policy_state(part) for part in policy.policies]
+        parts = [policy_state(cast(Policy, part)) for part in policy.policies]
         return {"type": "blend", "weights": policy.weights, "policies": parts}
     if type(policy) is Joined:
-        parts = [policy_state(part) for part in policy.policies]
+        parts = [policy_state(cast(Policy, part)) for part in policy.policies]
         return {"type": "joined", "groups": policy.groups, "policies": parts}
     return {"type": "learned", "weights": dict(policy.state_dict())}
 

@@ -22,7 +22,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Take `action` [N, B]. Returns the local cost, `terminated` and `truncated`, all [N, B]."""
+        """Take `action`. Returns the local cost, `terminated` and `truncated`. All are [N, B]."""
 
     @abstractmethod
     def reset(self, which: Tensor) -> None:

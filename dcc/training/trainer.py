@@ -84,7 +84,7 @@ class Trainer(ABC):
         self.evaluation_steps = state["evaluation_steps"]
 
     def start_from(self, previous: "Trainer") -> None:
-        """Before the first round, take over what `previous` learned of agents with the same names."""
+        """Before the first round, take over what `previous` learned of agents that stay."""
         raise InputError(f"The method {self.describe()['method']} cannot start from another run.")
 
     @abstractmethod
