@@ -1,6 +1,6 @@
 """DCC against independent learning and against never using the resources, on the other problems.
 
-    python benchmarks/problems.py --problems multi-server spectrum --seeds 5 --scales 100 0.01
+    python -m benchmarks problems --problems multi-server spectrum --seeds 5 --scales 100 0.01
 
 All methods of one seed get the same fleet. Each of `--scales` trains DCC again with every cost
 multiplied by it.
@@ -9,6 +9,7 @@ multiplied by it.
 import argparse
 import json
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -56,14 +57,15 @@ def measure(name: str, flags: argparse.Namespace) -> None:
     if results[0].lower_bound is not None:
         bound = np.mean([result.lower_bound for result in results])
         lines.append(f"bound {bound:.4f}: dcc {percent([result.gap for result in results])}")
+    few = seeds[: flags.scale_seeds]
     for scale in flags.scales:
-        again = np.array([train(name, "dcc", seed, scale, flags).cost for seed in seeds])
-        change = again / scale / ours - 1
+        again = np.array([train(name, "dcc", seed, scale, flags).cost for seed in few])
+        change = again / scale / ours[: len(few)] - 1
         lines.append(f"costs x{scale:g}: {percent(change)}, at most {np.abs(change).max():.2%}")
     print(*lines, sep="\n", flush=True)
 
 
-def main() -> None:
+def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--seeds", type=int, default=5, help="how many")
@@ -73,11 +75,8 @@ def main() -> None:
     parser.add_argument("--steps", type=int, help="of DCC and iql; by default their own")
     parser.add_argument("--against", nargs="*", default=["iql", "never"], help="other methods")
     parser.add_argument("--scales", nargs="*", type=float, default=[], help="factors on all costs")
+    parser.add_argument("--scale-seeds", type=int, help="for --scales; by default all")
     parser.add_argument("--options", type=json.loads, default={}, help="of the problems, as JSON")
-    flags = parser.parse_args()
+    flags = parser.parse_args(argv)
     for name in flags.problems:
         measure(name, flags)
-
-
-if __name__ == "__main__":
-    main()

@@ -68,6 +68,7 @@ class EVCharging(SharedResourceProblem):
     horizon: Count = 100
 
     def __post_init__(self) -> None:
+        self.evaluation_episodes = 400  # within about 1% at 20 chargers
         power = np.random.default_rng(self.seed).choice(self.powers, self.devices)
         self._gain = torch.tensor(power * _STEP / self.battery).float()[:, None]
         wear = TransformerWear(self.cost_scale * self.price * _STEP, self.rating * self.devices)

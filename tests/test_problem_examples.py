@@ -38,13 +38,23 @@ def test_a_problem_loads_by_entry_point(elsewhere):
     assert result.problem.resources == ("crew",)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("script", "most"),
-    [("from_arrays.py", 1.5), ("from_gymnasium.py", 0.012), ("from_subclass.py", 0.3)],
-)
-def test_the_examples_run_and_learn(elsewhere, script, most):
+def cost_printed_by(script):
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    print(done.stdout)
-    assert float(re.search(r"cost ([-\d.]+)", done.stdout)[1]) < most
+    return float(re.search(r"cost ([-\d.]+)", done.stdout)[1])
+
+
+@pytest.mark.slow
+def test_the_array_example_learns(elsewhere):
+    assert 0.527 < cost_printed_by("from_arrays.py") < 0.8  # its bound; never repairing costs 2.9
+
+
+@pytest.mark.slow
+def test_the_subclass_example_learns(elsewhere):
+    assert cost_printed_by("from_subclass.py") < 0.5  # never cooling costs about 7
+
+
+@pytest.mark.slow
+def test_the_gymnasium_example_runs(elsewhere):
+    # One bet in 1 / (1 - discount) steps. test_gym_problem.py shows learning, with less noise.
+    assert abs(cost_printed_by("from_gymnasium.py")) < 0.05

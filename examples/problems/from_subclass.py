@@ -1,7 +1,7 @@
 """A problem on batched tensors: cold stores whose compressors share one feeder.
 
 python from_subclass.py
-dcc train --problem from_subclass:ColdStores --devices 4 --steps 100000
+dcc train --problem from_subclass:ColdStores --devices 4
 """
 
 import torch
@@ -11,6 +11,8 @@ import dcc
 
 class ColdStores(dcc.SharedResourceProblem):
     """The state [N, B] is each store's temperature, in degrees Celsius. Food spoils above 4."""
+
+    evaluation_episodes = 200
 
     def __init__(self, devices: int = 4, outside: float = 20.0) -> None:
         # Kept under their own names, so that a run folder can store them.
@@ -41,5 +43,7 @@ class ColdStores(dcc.SharedResourceProblem):
 if __name__ == "__main__":
     problem = ColdStores()
     dcc.check_problem(problem)
-    result = dcc.ConstraintCoordinator(problem, "dqn", steps=30_000, rounds=6).fit()
+    # A short run needs first budgets of about the right size: cooling takes a third of the time.
+    settings = {"steps": 30_000, "rounds": 5, "episodes": 32, "theta": 0.4}
+    result = dcc.ConstraintCoordinator(problem, "dqn", **settings).fit()
     print(f"cost {result.cost:.3f} +- {result.evaluation.interval:.3f}")
