@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from dcc import Callback, ConstraintCoordinator, TrainingError
+from dcc import Callback, ConstraintCoordinator, LocalEnv, TrainingError, load_policy, train
 from dcc.coordination.cluster import connect
 from dcc.envs import TaskOffloading
 from dcc.learners import ModelBasedLearner
@@ -70,6 +70,13 @@ def test_a_run_on_workers_goes_on_from_its_state():
         )
         second.load_state_dict(first.state_dict())
         assert second.fit().cost == whole.cost
+
+
+def test_networks_trained_on_workers_load_without_them(tmp_path):
+    config = {"problem": {"name": "ev-charging", "devices": 3}, "steps": 2000, "rounds": 2}
+    result = train(config | {"workers": 2, "wandb": False}, tmp_path / "run", quiet=True)
+    batch = LocalEnv(result.problem).start(copies=50, seed=0).batch
+    assert torch.equal(load_policy(tmp_path / "run")(batch), result.policy(batch))
 
 
 def test_rounds_go_on_without_a_late_worker():

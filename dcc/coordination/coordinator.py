@@ -181,7 +181,9 @@ class ConstraintCoordinator(Trainer):
         idle = keeper.deliver(now.iterates, now.theta, now.quote, now.steps.price, seed, now.lost)
         if self.round == 0:
             self._schedule.calibrate(now.opening, idle)
-        keeper.judge(self.round + 1, now.theta, self.multipliers, seed, now.lost)
+        keeper.judge(
+            self.round + 1, [*now.iterates][-1], now.theta, self.multipliers, seed, now.lost
+        )
         self.learning_steps, self.evaluation_steps = fleet.samples()
         fleet.end_round()
 
@@ -250,8 +252,8 @@ class ConstraintCoordinator(Trainer):
         self.theta = self._limits.project(theta)
         inherit_learning(self._fleet, previous._fleet, found)
 
-    def blank_policy(self, group: int) -> Policy:
-        return self._fleet.blank_policy(group)
+    def blank_policy(self, agents: Array | None) -> Policy:
+        return self._fleet.blank_policy(agents)
 
     def describe(self) -> dict[str, Any]:
         return {

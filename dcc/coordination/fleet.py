@@ -30,6 +30,7 @@ class Fleet:
         self.env = env
         self.learners = [learner for learner, _ in groups]
         self.members = [agents for _, agents in groups]
+        self._groups: list[AgentGroup] = []  # those in this process
         self.sent = 0  # numbers, by each agent
         self.received = 0
         self.late = np.zeros(env.n_agents, bool)  # whose answers in this round are old ones
@@ -95,18 +96,23 @@ class Fleet:
 
     def policy(self, name: str) -> Policy:
         """Collect a held policy. Training never does: it is for results and for watching."""
-        parts = [
-            restore_policy(state, self.blank_policy, group)
-            for group, state in enumerate(self._collect("policy_state", name))
-        ]
+        pairs = zip(self._collect("policy_state", name), self.members, strict=True)
+        parts = [restore_policy(state, self.blank_policy, agents) for state, agents in pairs]
         if len(parts) == 1:
             return parts[0]
         if self.env.n_states is None:
             return Joined(parts, self.members)
         return TablePolicy(self._gather([part.tabulate(self.env) for part in parts]))
 
-    def blank_policy(self, group: int) -> Policy:
-        return self.learners[group].policy()
+    def blank_policy(self, agents: Array | None) -> Policy:
+        """A policy to fill in, of some agents of one group, however the fleet is sharded."""
+        agents = self.env.agents if agents is None else agents
+        for group in self._groups:
+            if np.array_equal(group.env.agents, agents):
+                return group.learner.policy()
+        learner = self._learner_for(agents)
+        learner.setup(self.env.subgroup(agents), self._seed)
+        return learner.policy()
 
     def state_dict(self) -> State:
         traffic = {"sent": self.sent, "received": self.received}
@@ -116,12 +122,16 @@ class Fleet:
         members = state["members"]
         if len(members) != len(self.members) or not all(map(np.array_equal, members, self.members)):
             # A learner's state cannot be split in general, so a run keeps the shards that it had.
-            owner = self._gather([np.full(len(m), at) for at, m in enumerate(self.members)])
-            self.learners = [copy.deepcopy(self.learners[owner[agents[0]]]) for agents in members]
+            self.learners = [self._learner_for(agents) for agents in members]
             self.members = members
             self._start()
         self._load(state["groups"])
         self.sent, self.received = state["sent"], state["received"]
+
+    def _learner_for(self, agents: Array) -> LocalLearner:
+        """A copy of the learner that these agents were given, to be set up anew."""
+        pairs = zip(self.learners, self.members, strict=True)
+        return copy.deepcopy(next(learner for learner, group in pairs if agents[0] in group))
 
     def _start(self) -> None:
         self._groups = [

@@ -45,6 +45,7 @@ class Keeper:
         n, k = problem.weights.shape
         self.last = Report(np.zeros(n), np.ones((n, clock.steps, k)))
         self.best_round = 0
+        self._unmixed = False  # whether the best policies are a learner's own, not a mixture
         self._theta = self._multipliers = np.zeros((n, clock.slots, k))
 
     def deliver(
@@ -71,25 +72,32 @@ class Keeper:
         self.last = fleet.measure("last", seed, detailed=True).unless(lost | fleet.late, self.last)
         return pool["abstaining"]
 
-    def judge(self, round: int, theta: Array, multipliers: Array, seed: int, lost: Array) -> None:
+    def judge(
+        self, round: int, iterate: str, theta: Array, multipliers: Array, seed: int, lost: Array
+    ) -> None:
         """Let the `last` policies replace the `best` ones, where that lowers the fleet's cost."""
-        fleet = self._fleet
+        fleet, name, offer = self._fleet, "last", self.last
+        if self._free and self._problem.model is None:
+            # While theta lags behind, a blend with abstention is much worse than what was learned.
+            unmixed = fleet.measure(iterate, seed, detailed=True).unless(lost | fleet.late, offer)
+            if self.estimate(unmixed) < self.estimate(offer):
+                name, offer = iterate, unmixed
         take = np.ones(self._problem.n_agents, bool)
         if self.best_round and self._settings.keep == "best":
             # Measured afresh, as an early or a lucky estimate would otherwise never be beaten.
             best = fleet.measure("best", seed, detailed=True)
-            take[:] = self.estimate(self.last) < self.estimate(best)
+            take[:] = self.estimate(offer) < self.estimate(best)
             # Budgets of different rounds could break a cap together.
             if self._problem.model is not None and np.isinf(self._limits.cap).all():
-                last = self.last.unless(lost | fleet.late, best)
-                reports = (last, best) if take[0] else (best, last)
+                offer = offer.unless(lost | fleet.late, best)
+                reports = (offer, best) if take[0] else (best, offer)
                 take ^= accept_in_turn(self._problem, self._clock, *reports)
                 take &= ~(lost | fleet.late)
         if take.any():
-            self.best_round = round
+            self.best_round, self._unmixed = round, name != "last"
         self._theta = np.where(take[:, None, None], theta, self._theta)
         self._multipliers = np.where(take[:, None, None], multipliers, self._multipliers)
-        fleet.choose("best", "last", take)
+        fleet.choose("best", name, take)
         fleet.forget_but("last", "best")
 
     def estimate(self, report: Report) -> float:
@@ -109,8 +117,9 @@ class Keeper:
         theta, multipliers = self._theta, self._multipliers
         fleet.choose("final", "best", np.ones(len(theta), bool))
         report = fleet.measure("final", seed, detailed=True, care=_CARE)
-        refined = np.zeros(len(theta), bool)
-        for stride in np.resize(_STRIDES, settings.refinements if self._refinable else 0):
+        refined = np.full(len(theta), self._unmixed)
+        refinable = self._free and self._problem.model is not None
+        for stride in np.resize(_STRIDES, settings.refinements if refinable else 0):
             able = fleet.improve(
                 "refined", "final", step_prices(self._problem, report.usage), stride
             )
@@ -120,7 +129,7 @@ class Keeper:
             take = accept_in_turn(self._problem, clock, report, proposed) & able
             fleet.choose("final", "refined", take)
             report, refined = report.unless(take, proposed), refined | take
-        # A refined policy brings its own budget, and its multiplier is what it costs the others.
+        # Such a policy brings its own budget, and its multiplier is what it costs the others.
         theta = np.where(refined[:, None, None], clock.by_slot(report.usage).clip(0, 1), theta)
         report = self._settle(report, theta, seed)
         quote = PRICINGS[settings.pricing](self._problem, clock, theta, report.usage)
@@ -132,20 +141,19 @@ class Keeper:
 
     def state_dict(self) -> State:
         best = {"round": self.best_round, "theta": self._theta, "multipliers": self._multipliers}
-        return {"last": self.last._asdict(), "best": best}
+        return {"last": self.last._asdict(), "best": best, "unmixed": self._unmixed}
 
     def load_state_dict(self, state: State) -> None:
         self.last, best = Report(**state["last"]), state["best"]
-        self.best_round = best["round"]
+        self.best_round, self._unmixed = best["round"], state["unmixed"]
         self._theta, self._multipliers = best["theta"], best["multipliers"]
 
     @property
-    def _refinable(self) -> bool:
-        """Whether the run seeks the least true cost of a finite problem, at any budgets."""
+    def _free(self) -> bool:
+        """Whether the run seeks the least true cost, at any budgets."""
         settings = self._settings
         after_best = settings.pricing == "expected" and settings.keep == "best"
-        free = settings.theta_step != 0 and not self._limits.set_by_operator
-        return after_best and free and self._problem.model is not None
+        return after_best and settings.theta_step != 0 and not self._limits.set_by_operator
 
     def _settle(self, report: Report, theta: Array, seed: int) -> Report:
         """Mix in abstention wherever a careful measurement finds the `final` policy over budget."""

@@ -17,7 +17,6 @@ from dcc.coordination.settings import Settings
 from dcc.errors import InputError, TrainingError
 from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy
 
 _MOST_RESTARTS = 3  # in a row, without a finished round between them
 _LATE = object()
@@ -65,9 +64,6 @@ class RemoteFleet(Fleet):
             worker.stop()
         self._connection.close()
         self._ray, self._patience = None, self._settings.patience
-
-    def blank_policy(self, group: int) -> Policy:
-        return self._local(group).learner.policy()
 
     def _start(self) -> None:
         self._connection, self._ray = contextlib.ExitStack(), None

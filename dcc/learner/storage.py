@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from dcc.arrays import State
+from dcc.arrays import Array, State
 from dcc.learner.policy import Abstaining, Blend, Joined, Policy, TablePolicy
 
 
@@ -24,20 +24,23 @@ def policy_state(policy: Policy) -> State:
     return {"type": "learned", "weights": dict(policy.state_dict())}
 
 
-def restore_policy(state: State, blank: Callable[[int], Policy], group: int = 0) -> Policy:
-    """Undo `policy_state`. `blank(group)` gives a policy of that group's learner, to fill in."""
+def restore_policy(
+    state: State, blank: Callable[[Array | None], Policy], agents: Array | None = None
+) -> Policy:
+    """Undo `policy_state`. `blank(agents)` gives a policy of their learner, to fill in."""
     match state["type"]:
         case "table":
             return TablePolicy(state["probabilities"])
         case "abstaining":
             uses = state["using"].transpose(1, 2).float()
-            return Abstaining(restore_policy(state["policy"], blank, group), uses)
+            return Abstaining(restore_policy(state["policy"], blank, agents), uses)
         case "blend":
-            parts = [restore_policy(part, blank, group) for part in state["policies"]]
+            parts = [restore_policy(part, blank, agents) for part in state["policies"]]
             return Blend(parts, state["weights"])
         case "joined":
-            parts = [restore_policy(part, blank, at) for at, part in enumerate(state["policies"])]
-            return Joined(parts, [np.asarray(agents) for agents in state["groups"]])
-    policy = blank(group)
+            groups = [np.asarray(group) for group in state["groups"]]
+            pairs = zip(state["policies"], groups, strict=True)
+            return Joined([restore_policy(part, blank, group) for part, group in pairs], groups)
+    policy = blank(agents)
     policy.load_state_dict(state["weights"])
     return policy

@@ -70,7 +70,7 @@ class Run:
         path = self.folder / layout.POLICY
         state = read_state(path)
         try:
-            return restore_policy(state, lambda group: self._local_trainer.blank_policy(group))
+            return restore_policy(state, lambda agents: self._local_trainer.blank_policy(agents))
         except (LookupError, RuntimeError, TypeError) as error:
             raise DamagedError(f"{path} does not fit the run's settings ({error!r}).") from error
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from dcc.arrays import State
+from dcc.arrays import Array, State
 from dcc.errors import InputError, TrainingError
 from dcc.exact.bound import lower_bound
 from dcc.learner.policy import Policy
@@ -92,8 +92,8 @@ class Trainer(ABC):
         """The method's name, under "method", and its resolved settings, as JSON values."""
 
     @abstractmethod
-    def blank_policy(self, group: int) -> Policy:
-        """A policy of the class that this group of agents learns, for stored weights to fill."""
+    def blank_policy(self, agents: Array | None) -> Policy:
+        """A policy of the class that these agents (None: all) learn, for stored weights to fill."""
 
     @abstractmethod
     def _train_round(self) -> RoundEvent:
