@@ -91,7 +91,7 @@ def test_agents_that_end_early_learn_from_their_active_steps(cls):
 @every
 def test_a_nan_names_the_agent_and_round(cls):
     with pytest.raises(TrainingError, match="Round 1: The loss of agent 'cy'"):
-        cls(Chores((1, 1, torch.nan)), common=False, steps=300, rounds=1).fit()
+        cls(Chores((1, 1, torch.nan)), common=True, steps=300, rounds=1).fit()
 
 
 def test_the_papers_preset_gives_way_to_explicit_settings():

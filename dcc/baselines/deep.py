@@ -59,4 +59,6 @@ class _Team(JointSystem):
 
     def step(self, action: Tensor) -> dict[str, Tensor]:
         step = super().step(action)
-        return step | {"cost": step["cost"].mean(0).expand_as(step["cost"])}
+        own = step["cost"]
+        # A cost that is not a number stays with its agent, so that the error names the right one.
+        return step | {"cost": own.nan_to_num(0, 0, 0).mean(0).where(own.isfinite(), own)}

@@ -100,8 +100,9 @@ class _CentralCritics(PPOAgents):
         own = batch["inputs"]
         if (index := batch.get("index", None)) is not None:
             own = own.gather(1, index[..., None].expand(-1, -1, own.shape[2]))
+        shown = own.nan_to_num()  # a broken agent must not get the others blamed
         if self._settings.critic_view == "all":
-            fleet = own.transpose(0, 1).flatten(1)
+            fleet = shown.transpose(0, 1).flatten(1)
         else:
-            fleet = own.sum(0) / len(own) ** 0.5  # the mean, at a deviation of about 1
+            fleet = shown.sum(0) / len(own) ** 0.5  # the mean, at a deviation of about 1
         return batch.set("state_inputs", torch.cat([own, fleet.expand(len(own), -1, -1)], dim=-1))
