@@ -180,7 +180,7 @@ class Baseline(Trainer):
             evaluation_steps=self.evaluation_steps,
         )
 
-    def blank_policy(self, group: int) -> Policy:
+    def blank_policy(self, agents: Array | None) -> Policy:
         return self._policy()
 
     def describe(self) -> dict[str, Any]:

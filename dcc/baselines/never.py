@@ -11,6 +11,7 @@ from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline
 from dcc.exact.bound import never_table
 from dcc.learner.base import LocalLearner
+from dcc.learner.choice import refuse_unfit
 from dcc.learner.local_env import Batch, LocalEnv
 from dcc.learner.policy import Abstaining, Policy, TablePolicy
 from dcc.problem.base import SharedResourceProblem
@@ -26,6 +27,8 @@ class Never(Baseline):
     resources' actions masked, unless no agent has two other actions to choose between.
     """
 
+    supports_average = True
+
     def __init__(
         self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
     ) -> None:
@@ -35,11 +38,11 @@ class Never(Baseline):
             settings = {"steps": learner.default_steps} | settings
         else:
             settings = {"rounds": 1} | settings
-        self.supports_average = self._learner is None
         super().__init__(problem, callbacks=callbacks, **settings)
         if self._learner is None:
             self.steps = 0
         else:
+            refuse_unfit(type(self._learner), problem, self.clock.criterion)
             env = LocalEnv(_WithoutResources(problem), slots=self.clock.slots)
             self._learner.setup(env, derive_seed(self.seed, "setup"))
 
@@ -54,9 +57,9 @@ class Never(Baseline):
         if self.problem.model is not None:
             table = never_table(self.problem, self.clock.criterion)
             return TablePolicy(table.repeat(self.clock.slots, axis=1))
-        return Abstaining(self.blank_policy(0), self.env.uses)
+        return Abstaining(self.blank_policy(None), self.env.uses)
 
-    def blank_policy(self, group: int) -> Policy:
+    def blank_policy(self, agents: Array | None) -> Policy:
         return _AnyLegal() if self._learner is None else self._learner.policy()
 
     def state_dict(self) -> State:

@@ -1,7 +1,7 @@
 """`dcc reproduce`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -58,7 +58,7 @@ def reproduce(
         wandb: Log to Weights & Biases, a group for each experiment. On, except with --quick.
         quiet: Print no progress and no tables.
     """
-    flags = {
+    flags: dict[str, Any] = {
         "fleets": fleets,
         "devices": sizes(devices),
         "steps": steps,

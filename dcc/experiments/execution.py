@@ -95,7 +95,8 @@ def _in_processes(cells: Sequence[Cell], jobs: int) -> Endings:
                 busy[pipe] = waiting.pop()
                 with suppress(OSError):  # its death shows when we read
                     pipe.send(busy[pipe])
-            for pipe in wait(list(busy)):
+            ready: list[Any] = wait(list(busy))
+            for pipe in ready:
                 try:
                     error = pipe.recv()
                 except (EOFError, OSError):

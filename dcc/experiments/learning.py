@@ -152,7 +152,7 @@ def _curves(found: Comparison) -> list[Row]:
 def _finals_and_curves(found: Comparison, table: list[Row], *, log_steps: bool = False) -> Finding:
     curves, height = _curves(found), 0.8 + 0.22 * len(found.methods)
     figure = Figure(figsize=(10, height + 3.6))
-    top, bottom = figure.subfigures(2, height_ratios=[height, 3.6])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[height, 3.6]).flat
     plots.finals(top, table, f"final {_NORMALISED}")
     plots.curves(bottom, curves, "normalised", _NORMALISED, log_steps=log_steps)
     return Finding(figure, table, curves)

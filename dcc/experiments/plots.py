@@ -41,7 +41,7 @@ def finals(figure: SubFigure, table: Sequence[Row], label: str) -> None:
                 place = axes.get_yaxis_transform()
                 axes.text(1, at, f"{mean:.2f} →", ha="right", va="center", transform=place)
             else:
-                axes.errorbar(mean, at, xerr=_spread([row], "normalised"), **look | {"ls": ""})
+                axes.errorbar(mean, at, xerr=_spread([row], "normalised"), **look)
         axes.set_yticks(range(len(methods)), methods)
         axes.set(xlabel=label, ylim=(len(methods) - 0.5, -0.5))
 
