@@ -35,7 +35,7 @@ class Device:
     def __post_init__(self) -> None:
         for setting, least in (("battery", 0), ("max_age", 1)):
             value = getattr(self, setting)
-            if not isinstance(value, int | float | np.number) or value % 1 != 0 or value < least:
+            if not isinstance(value, int | float | np.integer) or value % 1 != 0 or value < least:
                 raise InputError(
                     f"Device {self.name!r}: {setting} is {value!r}, "
                     f"but it should be a whole number, {least} or more."

@@ -108,8 +108,8 @@ class GymSimulator(Simulator):
         self._envs = [[kind.lend() for _ in range(copies)] for kind in self._kinds]
         if len({id(env.unwrapped) for row in self._envs for env in row}) < len(kinds) * copies:
             raise InputError("env must make a new environment each time, but it repeats one.")
-        for kind, row in zip(self._kinds, self._envs, strict=True):
-            weakref.finalize(self, kind.spare.extend, row)
+        for kind, lent in zip(self._kinds, self._envs, strict=True):
+            weakref.finalize(self, kind.spare.extend, lent)
         self._observation = np.zeros((len(kinds), copies, features), np.float32)
         self._mask = np.zeros((len(kinds), copies, actions), bool)
         for row, agent in enumerate(kinds):

@@ -51,7 +51,7 @@ def test_the_array_example_learns(elsewhere):
 
 @pytest.mark.slow
 def test_the_subclass_example_learns(elsewhere):
-    assert cost_printed_by("from_subclass.py") < 0.5  # never cooling costs about 7
+    assert cost_printed_by("from_subclass.py") < 0.5  # never cooling costs 8.6
 
 
 @pytest.mark.slow

@@ -156,6 +156,6 @@ def test_dcc_beats_the_baselines_at_any_scale_of_cost(name):
 @pytest.mark.slow
 def test_chargers_learn():
     problem = EVCharging(devices=6)
-    result = dcc.ConstraintCoordinator(problem, "dqn", steps=30_000, rounds=6, theta=0.3).fit()
+    result = dcc.ConstraintCoordinator(problem, "dqn", steps=30_000, rounds=6, episodes=32).fit()
     assert result.cost < 0.5 * plugins.find("method", "never")(problem).fit().cost
     assert result.cost < 0.8 * dcc.simulate(problem, Anything()).cost

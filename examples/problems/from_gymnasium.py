@@ -18,6 +18,5 @@ if __name__ == "__main__":
     problem = GymProblem("Blackjack-v1", using=[HIT], devices=2, congestion=waiting)
     dcc.check_problem(problem)
     learner = {"name": "ppo", "batch_steps": 512, "minibatch_steps": 128}
-    settings = {"steps": 6_000, "rounds": 3, "episodes": 8, "theta": 0.5}
-    result = dcc.ConstraintCoordinator(problem, learner, **settings).fit()
+    result = dcc.ConstraintCoordinator(problem, learner, steps=6_000, rounds=3, episodes=8).fit()
     print(f"cost {result.cost:.4f} +- {result.evaluation.interval:.4f}")

@@ -43,7 +43,5 @@ class ColdStores(dcc.SharedResourceProblem):
 if __name__ == "__main__":
     problem = ColdStores()
     dcc.check_problem(problem)
-    # A short run needs first budgets of about the right size: cooling takes a third of the time.
-    settings = {"steps": 30_000, "rounds": 5, "episodes": 32, "theta": 0.4}
-    result = dcc.ConstraintCoordinator(problem, "dqn", **settings).fit()
+    result = dcc.ConstraintCoordinator(problem, "dqn", steps=30_000, rounds=6, episodes=32).fit()
     print(f"cost {result.cost:.3f} +- {result.evaluation.interval:.3f}")
