@@ -47,7 +47,7 @@ def benchmarl_batches_a_second(algorithm: str, seconds: float) -> float:
 
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=5, help="to time each contender for")
+    parser.add_argument("--seconds", type=float, default=4, help="to time each contender for")
     seconds = parser.parse_args(argv).seconds
     logging.getLogger("torchrl").setLevel(logging.WARNING)
     problem = fleet(FLEET)

@@ -14,7 +14,7 @@ from dcc.learner.base import LocalLearner
 from dcc.learner.local_env import LocalEnv
 from dcc.learner.policy import Policy
 from dcc.learners.deep_settings import DeepSettings
-from dcc.learners.experience import FiniteObservations, Observations, Steps, World, collect
+from dcc.learners.experience import FiniteObservations, Observations, Steps, World, collect, columns
 from dcc.learners.networks import (
     AgentMLP,
     Moments,
@@ -68,7 +68,7 @@ class DeepAgents(ABC):
         """
         self._move_to_device()
         self._price = price.detach().float().clone()
-        generator = torch.Generator().manual_seed(derive_seed(seed, self.env.agents[0]))
+        generator = torch.Generator().manual_seed(derive_seed(seed, int(self.env.agents[0])))
         rollouts = math.ceil(steps / self._settings.batch_steps)
         history = []
         for number in range(rollouts):
@@ -124,7 +124,7 @@ class DeepAgents(ABC):
 
     def _add_network(self, name: str, inputs: int, outputs: int) -> Networks:
         s = self._settings
-        seeds = [derive_seed(self._seed, name, agent) for agent in self.env.agents]
+        seeds = [derive_seed(self._seed, name, int(agent)) for agent in self.env.agents]
         own = plugins.import_object(s.network) if isinstance(s.network, str) else s.network
 
         def build(inputs: int) -> Networks:
@@ -175,13 +175,13 @@ class DeepAgents(ABC):
             # An agent whose numbers are broken still acts legally, so that its loss can tell.
             scores = self._scores(seen["inputs"]).nan_to_num(0, 0, 0) + seen["handicap"]
             sums = self._explore(scores.mT.contiguous()).cumsum(1)
-            return (_columns(sums, seen["index"]) if "index" in seen else sums).cpu()
+            return (columns(sums, seen["index"]) if "index" in seen else sums).cpu()
 
         if not isinstance(observations, FiniteObservations) or observations.places > 2 * steps:
             return lambda batch: cumulative(observations.pack(batch))
         places = torch.arange(observations.places, dtype=torch.int32)
         table = cumulative({"place": places.expand(self.env.n_agents, -1)})
-        return lambda batch: _columns(table, observations.pack(batch)["place"].long())
+        return lambda batch: columns(table, observations.pack(batch)["place"].long())
 
     def _rewards(self, steps: Steps) -> Tensor:
         """Minus the priced cost, centred and scaled, [N, B].
@@ -231,7 +231,3 @@ def agent_mean(values: Tensor, active: Tensor | None) -> Tensor:
         return values.mean(1)
     active = active.to(values.device)
     return (values * active).sum(1) / active.sum(1).clamp(min=1)
-
-
-def _columns(table: Tensor, index: Tensor) -> Tensor:
-    return table.gather(2, index[:, None].expand(-1, table.shape[1], -1))

@@ -14,7 +14,7 @@ from dcc.learner.local_env import LocalEnv
 from dcc.learner.policy import Policy
 from dcc.learners.deep import DeepAgents, DeepLearner, Figures, agent_mean
 from dcc.learners.deep_settings import DQNSettings
-from dcc.learners.experience import Steps, spread
+from dcc.learners.experience import Steps, columns, spread
 from dcc.learners.networks import NetworkPolicy, Networks
 from dcc.learners.replay import Replay
 from dcc.settings import configurable
@@ -95,7 +95,7 @@ class DQNAgents(DeepAgents):
 
     def _kept(self, taken: Steps) -> Steps:
         """What replay stores of each step, in small types."""
-        kept = {key: taken[key] for key in ("cost", "terminated", "active") if key in taken}
+        kept: Steps = {key: taken[key] for key in ("cost", "terminated", "active") if key in taken}
         kept |= {"action": taken["action"].short(), "slot": taken["slot"].short()}
         kept["usage"] = taken["usage"].bool()
         return kept | self._observations.pack(taken) | self._observations.pack(taken, "next_")
@@ -129,5 +129,5 @@ class _ActionValues(TensorDictModuleBase):
         index = batch.get("index", None)
         action = spread(values.detach().max(-1).indices, index)
         if index is not None:
-            values = values.gather(1, index[..., None].expand(-1, -1, values.shape[2]))
+            values = columns(values.mT, index).mT
         return batch.set("action", action).set("action_value", values)

@@ -92,6 +92,11 @@ def spread(values: Tensor, index: Tensor | None) -> Tensor:
     return values if index is None else values.gather(1, index)
 
 
+def columns(table: Tensor, index: Tensor) -> Tensor:
+    """As `spread`, for all actions: `table` [N, A, U] to [N, A, B]."""
+    return table.gather(2, index[:, None].expand(-1, table.shape[1], -1))
+
+
 @njit(cache=True)
 def _distinct(place: Array, states: int, slots: int) -> tuple[Array, Array, Array]:
     """Each agent's distinct slots and states, padded with 0 to [N, U], and the `index`."""

@@ -31,8 +31,10 @@ class Replay:
 
     def sample(self, count: int, generator: Generator) -> Steps:
         """Draw `count` steps for each agent, [N, B]."""
-        items = self._buffer[torch.randint(len(self._buffer), [count], generator=generator)]
-        return {key: values.transpose(0, 1).contiguous() for key, values in items.items()}
+        chosen = torch.randint(len(self._buffer), [count], generator=generator).numpy()
+        # NumPy moves small types several times faster than the buffer's own indexing.
+        drawn = {key: x.numpy().take(chosen, axis=0) for key, x in self._buffer[:].items()}
+        return {key: torch.from_numpy(x.swapaxes(0, 1).copy()) for key, x in drawn.items()}
 
     def state_dict(self) -> State:
         items = self._buffer[:].items() if self._written else ()
