@@ -13,7 +13,7 @@ from dcc.coordination.cluster import connect
 from dcc.envs import TaskOffloading
 from dcc.learners import ModelBasedLearner
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("workers")]
+pytestmark = pytest.mark.slow
 
 SETTINGS = {"steps": 40_000, "rounds": 5, "slots": 2}
 
