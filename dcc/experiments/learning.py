@@ -92,15 +92,15 @@ def estimators(study: Study) -> Finding:
 
 def improvements(study: Study) -> Finding:
     """Our methods against the paper's, by their distance from the lower bound."""
-    labels = ["dcc-paper", "never", "iql-paper", "iql", "dcc"]
+    labels = ["dcc-paper", "iql-paper", "never", "iql", "dcc"]
     labels += ["dcc-model-based", "dcc-model-based-12-slots"]
     found = study.run("improvements", study.cells("improvements", labels))
     table = [
         row | _estimate("gap", [cell.gap or 0.0 for cell in cells])
         for row, (_, _, cells) in zip(_final_costs(found), _groups(found), strict=True)
     ]
-    figure = Figure(figsize=(7.5, 3.8))
-    plots.gaps(figure, table)
+    figure = Figure(figsize=(9, 2.7))
+    plots.gaps(figure, [row for row in table if row["method"] != "never"])  # it dwarfs the rest
     return Finding(figure, table)
 
 

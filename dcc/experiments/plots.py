@@ -77,21 +77,20 @@ def curves(
 
 
 def gaps(figure: Figure, table: Sequence[Row]) -> None:
-    """Each method's cost above the lower bound, by fleet size."""
-    axes, sizes = figure.subplots(), _values(table, "devices")
-    last = {row["method"]: row["gap"] for row in table}
-    for method in sorted(last, key=last.__getitem__, reverse=True):
-        own = [row for row in table if row["method"] == method]
-        places, mean = [sizes.index(row["devices"]) for row in own], [row["gap"] for row in own]
-        axes.errorbar(
-            places, mean, _spread(own, "gap"), **_look(method), label=method, elinewidth=1
-        )
-    axes.axhline(0, color=INK, linewidth=1)
-    axes.annotate("lower bound: no policy costs less", (0, 0), (0, 4), textcoords="offset points")
-    axes.set_xticks(range(len(sizes)), map(str, sizes))
-    axes.set(xlabel="devices", ylabel="cost above the lower bound")
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    figure.legend(loc="outside right center")
+    """Each method's cost above the lower bound as a bar, in a panel for each size."""
+    methods = _values(table, "method")
+    widest = max((row["gap_high"] or row["gap"] for row in table), default=1.0)
+    for axes, rows in _panels(figure, table, "devices"):
+        for row in rows:
+            at, look = methods.index(row["method"]), _look(row["method"])
+            paint = {"color": look["markerfacecolor"], "edgecolor": look["color"], "ecolor": INK}
+            bar = axes.barh(at, row["gap"], 0.65, xerr=_spread([row], "gap"), **paint)
+            axes.bar_label(bar, [f"{row['gap']:.1%}"], padding=3)
+        axes.set_yticks(range(len(methods)), methods)
+        axes.set(xlim=(0, 1.25 * widest), ylim=(len(methods) - 0.5, -0.5))
+        axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.grid(False, axis="y")
+    figure.supxlabel("cost above the lower bound, which no policy can beat", fontsize="medium")
 
 
 def _look(method: str) -> dict[str, Any]:
