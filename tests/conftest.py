@@ -1,4 +1,5 @@
 import os
+import signal
 
 # Nothing leaves this machine, and PyTorch leaves a core to the other test process.
 os.environ.update(
@@ -8,3 +9,6 @@ os.environ.update(
     OMP_NUM_THREADS="1",
     MPLBACKEND="agg",
 )
+
+# A shell starts background jobs with Ctrl-C ignored, and some tests press it.
+signal.signal(signal.SIGINT, signal.default_int_handler)

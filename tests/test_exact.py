@@ -77,7 +77,8 @@ def joint_optimum(problem, criterion):
         ahead = gamma * value if criterion == "discounted" else value
         best = np.min([cost + matrix @ ahead for matrix, cost in moves.values()], axis=0)
         gain, value = best - value, (value + best) / 2
-    return start @ ((1 - gamma) * value if criterion == "discounted" else gain)
+    rest = (1 - gamma) * (value - gain / 2) if criterion == "discounted" else 0
+    return start @ (rest + gain)
 
 
 @pytest.mark.parametrize("case", REFERENCE["devices"])
