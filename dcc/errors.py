@@ -31,4 +31,5 @@ def require_finite(values: "Array", what: str, names: Sequence[str]) -> None:
     """Stop training, naming the first agent whose `values` [N, ...] are NaN or infinite."""
     sound = (abs(values) < float("inf")).reshape(len(values), -1).all(1)
     if not sound.all():
-        raise TrainingError(f"The {what} of agent {names[sound.argmin()]!r} is NaN or infinite")
+        name = names[int(sound.argmin())]
+        raise TrainingError(f"The {what} of agent {name!r} is NaN or infinite")

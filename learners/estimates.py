@@ -27,7 +27,7 @@ class Estimator:
         """What the policies `table` [N, L, S, A] cost and use."""
         clock, n = self._env.clock, len(table)
         profile = np.empty((n, clock.steps, self._uses.shape[2]))
-        result = np.empty(n), profile, np.empty(table.shape[:3], np.float32)
+        result: tuple[Array, ...] = np.empty(n), profile, np.empty(table.shape[:3], np.float32)
         # Most agents' policies in one table were also in one of the last few.
         new = np.ones(n, bool)
         for known, answer in self._recent:

@@ -17,7 +17,7 @@ class Limits:
     """
 
     def __init__(self, problem: SharedResourceProblem, floor: Any, ceiling: Any, cap: Any) -> None:
-        reaches = problem.uses.any(1)[:, None]
+        reaches = problem.uses.sum(1, keepdims=True) > 0
         self.weights = problem.weights[:, None]
         self.floor = per_agent(problem, "floor", floor, 0.0) * reaches
         self.ceiling = per_agent(problem, "ceiling", ceiling, 1.0) * reaches

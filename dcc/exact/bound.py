@@ -36,7 +36,7 @@ def lower_bound(problem: SharedResourceProblem, *, criterion: Criterion = "disco
     for _ in range(_MOST_CUTS):
         table = planner.best(mu * weights)
         (cost, profile, _), steps = exact_flow(problem, table, agents, criterion)
-        local, load = counts @ cost, counts @ (weights * (steps @ profile))
+        local, load = float(counts @ cost), counts @ (weights * (steps @ profile))
         server = sum((f - m * n).min() for f, m, n in zip(totals, mu, loads, strict=True))
         best = max(best, local + mu @ load + server)
         mu, ceiling = cuts.add(local, load)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from dcc.problem.clock import Clock, Criterion
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import FiniteModel
 
-Batch = dict[str, Tensor] | TensorDict
+Batch: TypeAlias = dict[str, Tensor] | TensorDict
 """What agents observe, with leading axes [N, B]:
 
 - `observation` [N, B, F], which ends with one indicator for each slot if there are several;
