@@ -44,7 +44,7 @@ def compare(
     if not quiet:
         print(f"\n{comparison}\n\nfiles  {folder}")
         if (logged := switched(cells[0].config, "wandb", default=True)) is not None:
-            print(f"W&B    group {logged['group']}. If offline, upload with: wandb sync --sync-all")
+            print(f"W&B    group {logged['group']}. If offline, upload with: wandb sync")
     return comparison
 
 
