@@ -21,13 +21,15 @@ def connect(address: str | None) -> Iterator[Any]:
     A connection that the caller already has is used, and left open.
     """
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
-    if address is None or address.startswith(("127.", "localhost")):
-        # Ray then listens on loopback only, and does not look for the machine's outside address.
-        os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
     ray = require("ray", "ray", "Running on Ray")
     if ray.is_initialized():
         yield ray
         return
+    if address is None or address.startswith(("127.", "localhost")):
+        # Else Ray swaps 127.0.0.1 for the machine's outside address, and listens there. It reads
+        # the variable when it is imported, which for this process has happened already.
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
     if address is not None:
         _knock(address)
     local = {
