@@ -65,7 +65,10 @@ class GreedyPolicy(Policy):
 
     def __init__(self, values: ArrayLike | Tensor) -> None:
         super().__init__()
-        self.register_buffer("values", torch.as_tensor(values).to(torch.float32, copy=True))
+        # NumPy here and in `tabulate`: PyTorch would wake threads, which then spin for a while on
+        # the cores that compiled loops are about to need.
+        table = np.array(torch.as_tensor(values).numpy(force=True), np.float32, order="C")
+        self.register_buffer("values", torch.from_numpy(table))
 
     def forward(self, batch: Batch) -> Tensor:
         rows = torch.arange(len(self.values))[:, None]
@@ -74,10 +77,11 @@ class GreedyPolicy(Policy):
         return torch.eye(values.shape[-1])[best]
 
     def tabulate(self, env: LocalEnv, *, abstain: bool = False) -> Array:
-        allowed = torch.from_numpy(env.model.tables.legal[env.model.kind[env.agents]])
+        allowed = env.model.tables.legal[env.model.kind[env.agents]]
         if abstain:
-            allowed = _without(allowed, env.uses.sum(-1)[:, None] > 0)
-        return np.asarray(greedy(self.values.numpy(), allowed.numpy()))
+            free = allowed & (env.uses.numpy().sum(-1)[:, None] == 0)
+            allowed = np.where(free.any(-1, keepdims=True), free, allowed)
+        return np.asarray(greedy(self.values.numpy(), allowed))
 
 
 class Abstaining(Policy):
@@ -91,7 +95,8 @@ class Abstaining(Policy):
         self.register_buffer("using", uses.sum(-1)[:, None] > 0)
 
     def forward(self, batch: Batch) -> Tensor:
-        mask = _without(batch["action_mask"], self.using)
+        free = batch["action_mask"] & ~self.using
+        mask = torch.where(free.any(-1, keepdim=True), free, batch["action_mask"])
         probabilities: Tensor = self.policy({**batch, "action_mask": mask})
         return probabilities
 
@@ -126,8 +131,3 @@ class Joined(Policy):
             for policy, rows in zip(self.policies, self.groups, strict=True)
         ]
         return torch.cat(parts)[self._order]
-
-
-def _without(mask: Tensor, unwanted: Tensor) -> Tensor:
-    narrowed = mask & ~unwanted
-    return torch.where(narrowed.any(-1, keepdim=True), narrowed, mask)
