@@ -122,6 +122,7 @@ def priced_cost(env, policy, price):
 
 
 @both
+@pytest.mark.slow
 def test_reaches_the_exact_optimum_at_a_fixed_price(cls):
     env = LocalEnv(fleet(), [0, 1])
     policy = trained(cls(), env, 6.0, 130_000).policy()
