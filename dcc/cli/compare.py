@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from dcc.cli.flags import Whole
-from dcc.errors import InputError, TrainingError
+from dcc.cli.overrides import merged_config
+from dcc.errors import TrainingError
 from dcc.files.toml import parse_value
-from dcc.runs.config import layered, nested, read_config
 
 Words = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
@@ -66,13 +66,7 @@ def compare(
         "preset": preset,
         "wandb.enabled": wandb,
     }
-    given = {key: value for key, value in flags.items() if value is not None}
-    for setting in settings or ():
-        key, equals, value = setting.partition("=")
-        if not equals:
-            raise InputError(f"--set takes key=value, as in --set rounds=20, not {setting!r}.")
-        given[key.strip()] = parse_value(value.strip())
-    merged = layered(read_config(config), nested(given))
+    merged = merged_config(config, flags, settings, example="rounds=20")
     if methods:
         merged["methods"] = methods
     # Either flag overrides the file's choice of fleets.

@@ -6,9 +6,8 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from dcc.cli.flags import AllowPlugins, Whole
+from dcc.cli.overrides import merged_config
 from dcc.errors import InputError
-from dcc.files.toml import parse_value
-from dcc.runs.config import layered, nested, read_config
 
 
 def train(
@@ -94,13 +93,7 @@ def train(
         "ray_address": ray_address,
         "wandb.enabled": wandb,
     }
-    given = {key: value for key, value in flags.items() if value is not None}
-    for setting in settings or ():
-        key, equals, value = setting.partition("=")
-        if not equals:
-            raise InputError(f"--set takes key=value, as in --set iterations=4, not {setting!r}.")
-        given[key.strip()] = parse_value(value.strip())
-    merged = layered(read_config(config), nested(given))
+    merged = merged_config(config, flags, settings, example="iterations=4")
 
     from dcc.runs import training
 
