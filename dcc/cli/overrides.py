@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from dcc.errors import InputError
+from dcc.files.toml import parse_value
+from dcc.runs.config import layered, nested, read_config
 
 
 def merged_config(
     path: Path | None, flags: Mapping[str, Any], settings: Sequence[str] | None, *, example: str
 ) -> dict[str, Any]:
     """The file's config, under the `flags` that were given and each `--set key=value`."""
-    from dcc.files.toml import parse_value
-    from dcc.runs.config import layered, nested, read_config
 
     given = {key: value for key, value in flags.items() if value is not None}
     for setting in settings or ():
