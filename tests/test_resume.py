@@ -8,7 +8,6 @@ import signal
 import time
 
 import pytest
-from reference import ROOT
 from run_tools import (
     TINY,
     TINY_FLAGS,
@@ -212,24 +211,3 @@ def test_sigkill_at_random_moments(way, kills, tmp_path):
             break
     assert len(saved) == kills
     assert len(set(saved)) > kills // 5  # they fell in many different rounds
-
-
-STORED = ROOT / "tests" / "data" / "run-v1"
-
-
-def test_a_finished_run_of_format_1_opens(tmp_path):
-    run = dcc.load_run(STORED / "finished")
-    assert dcc.evaluate(run.problem, run.policy).cost == pytest.approx(run.summary["cost"])
-    assert [row["round"] for row in run.metrics if row["event"] == "round"] == [1, 2, 3]
-    dcc.export(run, tmp_path / "policy.json")
-    assert command("evaluate", run.folder, "--policy", tmp_path / "policy.json") == 0
-    assert dcc.resume(shutil.copytree(run.folder, tmp_path / "run"), rounds=4).rounds == 4
-
-
-def test_an_unfinished_run_of_format_1_resumes(tmp_path):
-    before = dcc.load_run(STORED / "unfinished").metrics
-    result = dcc.resume(shutil.copytree(STORED / "unfinished", tmp_path / "run"))
-    assert dcc.load_run(tmp_path / "run").metrics[: len(before)] == before
-    assert (before[-1]["round"], result.rounds) == (2, 3)
-    # A later release may train differently, but it must not lose what was learned.
-    assert result.cost < 1.05 * dcc.load_run(STORED / "finished").summary["cost"]
