@@ -267,20 +267,29 @@ class ConstraintCoordinator(Trainer):
         }
 
     def state_dict(self) -> State:
-        own = {name.lstrip("_"): getattr(self, name) for name in _OWN_STATE}
-        parts = {name.lstrip("_"): getattr(self, name).state_dict() for name in _PARTS}
-        return super().state_dict() | own | parts
+        return super().state_dict() | {
+            "theta": self.theta,
+            "multipliers": self.multipliers,
+            "carried": self._carried,
+            "coupling": self._coupling,
+            "head_start": self._head_start,
+            "fleet": self._fleet.state_dict(),
+            "keeper": self._keeper.state_dict(),
+            "schedule": self._schedule.state_dict(),
+            "rule": self._rule.state_dict(),
+            "optimizer": self._optimizer.state_dict(),
+        }
 
     def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
-        for name in _OWN_STATE:
-            setattr(self, name, state[name.lstrip("_")])
-        for name in _PARTS:
-            getattr(self, name).load_state_dict(state[name.lstrip("_")])
-
-
-_OWN_STATE = ("theta", "multipliers", "_carried", "_coupling", "_head_start")
-_PARTS = ("_fleet", "_keeper", "_schedule", "_rule", "_optimizer")
+        self.theta, self.multipliers = state["theta"], state["multipliers"]
+        self._carried, self._coupling = state["carried"], state["coupling"]
+        self._head_start = state["head_start"]
+        self._fleet.load_state_dict(state["fleet"])
+        self._keeper.load_state_dict(state["keeper"])
+        self._schedule.load_state_dict(state["schedule"])
+        self._rule.load_state_dict(state["rule"])
+        self._optimizer.load_state_dict(state["optimizer"])
 
 
 @dataclass(frozen=True)
