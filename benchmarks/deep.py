@@ -13,8 +13,8 @@ import torch
 from benchmarks.peers import benchmarl, sb3
 from benchmarks.peers.common import EPISODE_STEPS, Stopwatch, fleet, one_core
 from benchmarks.peers.torchrl_loop import StockPPO, stock_dqn
+from dcc.agents.local_env import LocalEnv
 from dcc.envs import TaskOffloading
-from dcc.learner.local_env import LocalEnv
 from dcc.learners import DQNLearner, PPOLearner
 
 FLEET = "fleet-50"

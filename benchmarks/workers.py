@@ -9,8 +9,8 @@ import torch
 
 from dcc import Callback, ConstraintCoordinator
 from dcc.callbacks import LearnEvent, StartEvent
-from dcc.coordination.cluster import connect
 from dcc.envs import TaskOffloading
+from dcc.pool.cluster import connect
 
 
 class KillOne(Callback):

@@ -10,8 +10,7 @@ from dcc.errors import InputError
 from dcc.files.atomic import explained
 from dcc.files.state import read_state, write_state
 from dcc.files.versions import DamagedError
-from dcc.training.events import Callback, RoundEvent, StartEvent
-from dcc.training.trainer import Trainer
+from dcc.training.events import Callback, RoundEvent, StartEvent, TrainerView
 
 _log = logging.getLogger("dcc")
 
@@ -36,7 +35,7 @@ class Checkpoint(Callback):
         matches = (re.fullmatch(r"round-(\d{6,})\.npz", p.name) for p in self.folder.glob("*.npz"))
         return dict(sorted((int(match[1]), self.folder / match[0]) for match in matches if match))
 
-    def save(self, trainer: Trainer) -> None:
+    def save(self, trainer: TrainerView) -> None:
         """Save `trainer`, which must be between rounds."""
         state = {
             "trainer": trainer.state_dict(),
@@ -51,7 +50,7 @@ class Checkpoint(Callback):
             for path in earlier[:-1]:
                 path.unlink()
 
-    def restore(self, trainer: Trainer) -> bool:
+    def restore(self, trainer: TrainerView) -> bool:
         """Put a new `trainer` in the state of the last sound checkpoint. False if there is none."""
         damage = []
         for path in reversed(self.files().values()):
@@ -83,7 +82,7 @@ class Checkpoint(Callback):
         return False
 
 
-def _by_key(trainer: Trainer) -> dict[str, Callback]:
+def _by_key(trainer: TrainerView) -> dict[str, Callback]:
     """Keys that stay the same when a resumed run adds or drops callbacks of other classes."""
     seen: Counter[str] = Counter()
     keyed = {}

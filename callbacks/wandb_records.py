@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from dcc import plugins
+from dcc.agents.policy_file import policy_json
+from dcc.agents.storage import policy_state
 from dcc.arrays import Array
 from dcc.callbacks import figures
-from dcc.files.policies import policy_json
 from dcc.files.state import write_state
-from dcc.learner.storage import policy_state
 from dcc.settings import as_json
-from dcc.training.events import LearnEvent, MultiplierEvent, RoundEvent, StartEvent
+from dcc.training.events import LearnEvent, MultiplierEvent, RoundEvent, StartEvent, TrainerView
 from dcc.training.result import Result
-from dcc.training.trainer import Trainer
 
 AXES = {"learn": "learning_steps", "multipliers": "iteration", "round": "round"}
 """The prefix of each timescale's figures, and the step axis that they are drawn on."""
@@ -28,7 +27,7 @@ _MOST_JSON = 2_000_000  # probabilities in an artifact's policy.json
 class Records:
     """Turns the events of one trainer into rows."""
 
-    def __init__(self, trainer: Trainer) -> None:
+    def __init__(self, trainer: TrainerView) -> None:
         self._problem = trainer.problem
         self._clock = trainer.clock
 

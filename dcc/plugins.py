@@ -22,7 +22,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "dqn": "dcc.learners.dqn:DQNLearner",
     },
     "problem": {
-        "offloading": "dcc.envs.offloading:TaskOffloading",
+        "offloading": "dcc.envs.offloading.problem:TaskOffloading",
         "multi-server": "dcc.envs.multi_server:MultiServer",
         "spectrum": "dcc.envs.spectrum:Spectrum",
         "ev-charging": "dcc.envs.ev_charging:EVCharging",

@@ -9,7 +9,7 @@ from pydantic import Field
 from torch import Generator, Tensor
 
 from dcc.arrays import Array
-from dcc.envs.limits import Devices
+from dcc.envs.sizes import Devices
 from dcc.problem.base import SharedResourceProblem
 from dcc.settings import Count, Positive, Share, Whole, configurable
 

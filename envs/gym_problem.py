@@ -8,7 +8,7 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.envs.curves import curve_from, curve_option
 from dcc.envs.gym_simulator import GymKind, GymSimulator
-from dcc.envs.limits import Devices
+from dcc.envs.sizes import Devices
 from dcc.errors import InputError, suggest
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.congestion import Congestion, PowerCongestion

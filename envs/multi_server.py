@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from dcc.envs.curves import CurveSpec, Scaled, curve_from, curve_option
-from dcc.envs.device import LOCAL, OFFLOAD, WAIT, Device
-from dcc.envs.fleet import chosen_devices, device_models, devices_as_tables
-from dcc.envs.limits import check_fleet
+from dcc.envs.offloading.device import LOCAL, OFFLOAD, WAIT, Device
+from dcc.envs.offloading.fleet import chosen_devices, device_models, devices_as_tables
+from dcc.envs.sizes import check_fleet
 from dcc.errors import InputError, suggest
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel

@@ -10,7 +10,7 @@ from pydantic import Field
 from scipy import sparse
 
 from dcc.arrays import Array
-from dcc.envs.limits import Devices, check_fleet
+from dcc.envs.sizes import Devices, check_fleet
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel
 from dcc.settings import Count, NonNegative, Positive, Share, Whole, configurable

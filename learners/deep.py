@@ -8,25 +8,25 @@ import torch
 from torch import Generator, Tensor, nn
 
 from dcc import plugins
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy
 from dcc.arrays import State
 from dcc.errors import InputError
-from dcc.learner.base import LocalLearner
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy
 from dcc.learners.deep_settings import DeepSettings
 from dcc.learners.experience import FiniteObservations, Observations, Steps, World, collect, columns
 from dcc.learners.networks import (
     AgentMLP,
-    Moments,
     Networks,
+    RunningMeanStd,
     SharedNetwork,
     StackedNetworks,
-    handicap,
+    logit_offset,
 )
 from dcc.learners.optimizer import AgentAdam
 from dcc.seeding import derive_seed
 
-Figures = dict[str, Tensor]
+Metrics = dict[str, Tensor]
 """Each agent's losses, [N], by name. The one under "loss" is descended."""
 
 # Episode lengths in turn, in units of 1 / (1 - discount). They visit each time about as often as
@@ -46,11 +46,11 @@ class DeepAgents(ABC):
         self.env = env
         self._settings = settings
         self._seed = seed
-        self._observations = Observations() if env.n_states is None else FiniteObservations(env)
-        self._seen = Moments(env.n_agents, env.n_features)
-        self._costs = Moments(env.n_agents, 1)
-        self._prices = Moments(env.n_agents, env.n_actions)
-        self._ends = Moments(env.n_agents, 1)
+        self._observations = FiniteObservations(env) if env.is_finite else Observations()
+        self._seen = RunningMeanStd(env.n_agents, env.n_features)
+        self._costs = RunningMeanStd(env.n_agents, 1)
+        self._prices = RunningMeanStd(env.n_agents, env.n_actions)
+        self._ends = RunningMeanStd(env.n_agents, 1)
         self._parts = nn.ModuleDict(
             {"seen": self._seen, "costs": self._costs, "prices": self._prices, "ends": self._ends}
         )
@@ -60,7 +60,7 @@ class DeepAgents(ABC):
         self._steps = self._rollouts = 0
 
     @torch.enable_grad()
-    def learn(self, start: Callable[..., World], price: Tensor, steps: int, seed: int) -> Figures:
+    def learn(self, start: Callable[..., World], price: Tensor, steps: int, seed: int) -> Metrics:
         """Learn at `price` [N, L, K] from at most `steps` steps, and return the mean losses.
 
         `start(copies, seed, horizon=...)` begins episodes. A loss that is not finite ends learning
@@ -83,11 +83,11 @@ class DeepAgents(ABC):
             self._seen.update(taken["observation"])
             self._costs.update(self.env.priced_cost(taken, self._price)[..., None])
             self._ends.update(taken["terminated"][..., None])
-            for figures in self._losses(taken, length, generator):
-                history.append({name: values.detach() for name, values in figures.items()})
-                if not figures["loss"].isfinite().all():
+            for metrics in self._losses(taken, length, generator):
+                history.append({name: values.detach() for name, values in metrics.items()})
+                if not metrics["loss"].isfinite().all():
                     return history[-1]
-                self._descend(figures["loss"])
+                self._descend(metrics["loss"])
             self._steps += copies * length
             self._rollouts += 1
         names = history[0] if history else ()
@@ -107,7 +107,7 @@ class DeepAgents(ABC):
         self._price, self._steps, self._rollouts = state["price"], state["steps"], state["rollouts"]
 
     @abstractmethod
-    def _toll(self) -> Tensor:
+    def _price_bias(self) -> Tensor:
         """What its price takes off each action's score, [N, L, A]."""
 
     @abstractmethod
@@ -115,7 +115,7 @@ class DeepAgents(ABC):
         """The probabilities with which agents act while they learn, from `scores` [N, A, B]."""
 
     @abstractmethod
-    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Figures]:
+    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Metrics]:
         """The losses of each gradient step that follows a rollout of `length` steps in time."""
 
     @property
@@ -158,22 +158,22 @@ class DeepAgents(ABC):
     def _action_prices(self) -> Tensor:
         return self.env.action_prices(self._price).to(self._device)
 
-    def _inputs(self, packed: Mapping[str, Tensor], toll: Tensor, prefix: str = "") -> Steps:
-        """What the networks need: `inputs` [N, U, F], `handicap` [N, U, A] and any `index`."""
+    def _inputs(self, packed: Mapping[str, Tensor], price_bias: Tensor, prefix: str = "") -> Steps:
+        """What the networks need: `inputs` [N, U, F], `logit_offset` [N, U, A] and any `index`."""
         unpacked = self._observations.unpack(packed, prefix)
         seen = {key: values.to(self._device) for key, values in unpacked.items()}
         inputs = self._seen(seen.pop("observation"))
-        added = handicap(toll, seen.pop("slot"), seen.pop("action_mask"))
-        return seen | {"inputs": inputs, "handicap": added}
+        added = logit_offset(price_bias, seen.pop("slot"), seen.pop("action_mask"))
+        return seen | {"inputs": inputs, "logit_offset": added}
 
     def _behaviour(self, steps: int) -> Callable[[Steps], Tensor]:
         """The running sum of the exploring policy's probabilities, for a rollout of `steps`."""
-        toll, observations = self._toll().nan_to_num(0, 0, 0), self._observations
+        price_bias, observations = self._price_bias().nan_to_num(0, 0, 0), self._observations
 
         def cumulative(packed: Steps) -> Tensor:
-            seen = self._inputs(packed, toll)
+            seen = self._inputs(packed, price_bias)
             # An agent whose numbers are broken still acts legally, so that its loss can tell.
-            scores = self._scores(seen["inputs"]).nan_to_num(0, 0, 0) + seen["handicap"]
+            scores = self._scores(seen["inputs"]).nan_to_num(0, 0, 0) + seen["logit_offset"]
             sums = self._explore(scores.mT.contiguous()).cumsum(1)
             return (columns(sums, seen["index"]) if "index" in seen else sums).cpu()
 
@@ -208,7 +208,7 @@ class DeepLearner(LocalLearner):
     def setup(self, env: LocalEnv, seed: int) -> None:
         self._agents = self._build(env, seed)
 
-    def learn(self, price: Tensor, steps: int, seed: int) -> Figures:
+    def learn(self, price: Tensor, steps: int, seed: int) -> Metrics:
         return self._agents.learn(self._agents.env.start, price, steps, seed)
 
     def policy(self) -> Policy:

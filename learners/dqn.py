@@ -9,14 +9,15 @@ from tensordict.nn import TensorDictModuleBase
 from torch import Generator, Tensor
 from torchrl.objectives import DQNLoss, SoftUpdate
 
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy
 from dcc.arrays import State
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy
-from dcc.learners.deep import DeepAgents, DeepLearner, Figures, agent_mean
+from dcc.learners.deep import DeepAgents, DeepLearner, Metrics, agent_mean
 from dcc.learners.deep_settings import DQNSettings
 from dcc.learners.experience import Steps, columns, spread
 from dcc.learners.networks import NetworkPolicy, Networks
 from dcc.learners.replay import Replay
+from dcc.problem.usage import compact
 from dcc.settings import configurable
 
 
@@ -55,7 +56,7 @@ class DQNAgents(DeepAgents):
 
     def policy(self) -> Policy:
         # The target network is an average of recent weights, and so the less noisy of the two.
-        policy = NetworkPolicy(self._seen, self._scores, self._toll(), greedy=True)
+        policy = NetworkPolicy(self._seen, self._scores, self._price_bias(), greedy=True)
         policy.network.weights.copy_(self._target)
         return policy
 
@@ -73,23 +74,25 @@ class DQNAgents(DeepAgents):
         """The weights of the target networks, [N, P]."""
         return self._loss.target_value_network_params["weights"].data
 
-    def _toll(self) -> Tensor:
+    def _price_bias(self) -> Tensor:
         return self._action_prices() / self._costs.scale
 
     def _explore(self, scores: Tensor) -> Tensor:
         s = self._settings
-        chance = s.exploration + (1 - s.exploration) * max(0, 1 - self._steps / s.exploration_steps)
+        epsilon = s.exploration + (1 - s.exploration) * max(
+            0, 1 - self._steps / s.exploration_steps
+        )
         legal, best = scores > -torch.inf, scores == scores.amax(1, keepdim=True)
-        return chance * legal / legal.sum(1, True) + (1 - chance) * best / best.sum(1, True)
+        return epsilon * legal / legal.sum(1, True) + (1 - epsilon) * best / best.sum(1, True)
 
-    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Figures]:
-        s, toll = self._settings, self._toll()
+    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Metrics]:
+        s, price_bias = self._settings, self._price_bias()
         self._loss.to(self._device)
         self._replay.extend(self._kept(taken))
         updates = max(1, round(s.replay_ratio * taken["action"].shape[1] / s.minibatch_steps))
         for _ in range(updates):
             steps = self._replay.sample(s.minibatch_steps, generator)
-            errors = self._loss(self._batch(steps, toll))["loss"]
+            errors = self._loss(self._batch(steps, price_bias))["loss"]
             yield {"loss": agent_mean(errors, steps.get("active"))}
             self._follow.step()
 
@@ -97,18 +100,18 @@ class DQNAgents(DeepAgents):
         """What replay stores of each step, in small types."""
         kept: Steps = {key: taken[key] for key in ("cost", "terminated", "active") if key in taken}
         kept |= {"action": taken["action"].short(), "slot": taken["slot"].short()}
-        kept["usage"] = taken["usage"].bool()
+        kept["usage"] = compact(taken["usage"])
         return kept | self._observations.pack(taken) | self._observations.pack(taken, "next_")
 
-    def _batch(self, steps: Steps, toll: Tensor) -> TensorDict:
+    def _batch(self, steps: Steps, price_bias: Tensor) -> TensorDict:
         """Replayed `steps` as the loss reads them, at today's price."""
         steps = steps | {"slot": steps["slot"].long()}
         ended = steps["terminated"].to(self._device)[..., None]
         outcome = {"reward": self._rewards(steps)[..., None], "done": ended, "terminated": ended}
         batch = {
-            **self._inputs(steps, toll),
+            **self._inputs(steps, price_bias),
             "action": steps["action"].to(self._device, torch.long),
-            "next": self._inputs(steps, toll, "next_") | outcome,
+            "next": self._inputs(steps, price_bias, "next_") | outcome,
         }
         return TensorDict(batch, batch_size=[self.env.n_agents])
 
@@ -116,7 +119,7 @@ class DQNAgents(DeepAgents):
 class _ActionValues(TensorDictModuleBase):
     """Q-values [N, B, A] and the best legal action, worked out once for each distinct input."""
 
-    in_keys = ["inputs", "handicap", "index"]  # noqa: RUF012
+    in_keys = ["inputs", "logit_offset", "index"]  # noqa: RUF012
     out_keys = ["action", "action_value", "chosen_action_value"]  # noqa: RUF012
 
     def __init__(self, network: Networks) -> None:
@@ -125,7 +128,7 @@ class _ActionValues(TensorDictModuleBase):
         self._run = network.run
 
     def forward(self, batch: TensorDict) -> TensorDict:
-        values = self._run(self.weights, batch["inputs"]) + batch["handicap"]
+        values = self._run(self.weights, batch["inputs"]) + batch["logit_offset"]
         index = batch.get("index", None)
         action = spread(values.detach().max(-1).indices, index)
         if index is not None:

@@ -4,12 +4,12 @@ from collections import deque
 
 import numpy as np
 
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.measurement import Measurement
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
 from dcc.exact.flow import flow
 from dcc.exact.planning import advantages, greedy
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.measurement import Measurement
 
 _REMEMBERED = 4
 
@@ -20,7 +20,7 @@ class Estimator:
     def __init__(self, env: LocalEnv, chains: Chains) -> None:
         self.chains = chains
         self._env = env
-        self._uses = env.uses.double().numpy()
+        self._uses = env.usage.table
         self._recent: deque[tuple[Array, tuple[Array, ...]]] = deque(maxlen=_REMEMBERED)
 
     def measure(self, table: Array) -> Measurement:
@@ -50,8 +50,7 @@ class Estimator:
         """
         clock = self._env.clock
         steps = np.arange(-clock.skipped, clock.steps) % clock.steps
-        prices = np.einsum("ntk,nak->nta", price[:, steps], self._uses, order="C")
-        weights = np.r_[np.zeros(clock.skipped), clock.weights]
+        prices = np.ascontiguousarray(self._env.usage.priced(price[:, steps]))
         values = values.astype(np.float32)
-        advantages(self.chains, table, prices, weights, clock.gamma, values)
+        advantages(self.chains, table, prices, clock.episode_weights, clock.gamma, values)
         return np.asarray(greedy(values, self._env.model.tables.legal[self.chains.kind]))

@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.measurement import Measurement
+from dcc.agents.policy import GreedyPolicy, Policy
 from dcc.arrays import Array, State
 from dcc.exact.chains import Chains
 from dcc.exact.planning import plan
-from dcc.learner.base import LocalLearner
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.measurement import Measurement
-from dcc.learner.policy import GreedyPolicy, Policy
 from dcc.learners.estimates import Estimator
 from dcc.settings import Positive, configurable
 

@@ -8,8 +8,8 @@ import torch
 from numba import njit
 from torch import Generator, Tensor
 
+from dcc.agents.local_env import LocalEnv, with_slot
 from dcc.arrays import Array
-from dcc.learner.local_env import LocalEnv, with_slot
 
 Steps = dict[str, Tensor]
 """Entries as `Episodes.step` names them, with the agent axis first."""
@@ -34,8 +34,8 @@ def collect(
     taken = []
     for _ in range(length):
         sums = cumulative(world.batch)
-        chance = 1 - torch.rand(len(sums), 1, sums.shape[2], generator=generator)
-        taken.append(world.step((sums < chance * sums[:, -1:]).sum(1)))
+        draw = 1 - torch.rand(len(sums), 1, sums.shape[2], generator=generator)
+        taken.append(world.step((sums < draw * sums[:, -1:]).sum(1)))
     return {key: torch.cat([step[key] for step in taken], dim=1) for key in taken[0]}
 
 

@@ -7,12 +7,12 @@ import torch
 from numba import njit
 from torch import Tensor
 
+from dcc.agents.local_env import LocalEnv
 from dcc.arrays import Array, State
 from dcc.exact.planning import UNKNOWN
-from dcc.learner.local_env import LocalEnv
+from dcc.learners.counts import TransitionCounts, episode_length
 from dcc.learners.exact import ExactLearner
-from dcc.learners.tally import Tally, episode_length
-from dcc.parallel import in_lanes
+from dcc.machine import in_lanes
 from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
@@ -36,7 +36,7 @@ class ModelBasedLearner(ExactLearner):
 
     def setup(self, env: LocalEnv, seed: int) -> None:
         super().setup(env, seed)
-        self._adopt(Tally.empty(env))
+        self._adopt(TransitionCounts.empty(env))
 
     def learn(self, price: Tensor, steps: int, seed: int) -> dict[str, Tensor]:
         env = self._env
@@ -44,23 +44,23 @@ class ModelBasedLearner(ExactLearner):
             streams = agent_streams(seed, env.agents)
             length = episode_length(env, self.episode_steps)
             given = env.model.tables, self._estimator.chains.kind, streams, self._values
-            doubt = self.optimism * np.ptp(self._tally.cost, axis=(1, 2)).astype(float)
-            in_lanes(_explore, env.n_agents, *given, self._tally, steps, length, doubt)
+            bonus_scale = self.optimism * np.ptp(self._counts.cost, axis=(1, 2)).astype(float)
+            in_lanes(_explore, env.n_agents, *given, self._counts, steps, length, bonus_scale)
             self._prices[:] = np.nan  # every plan is out of date
-            self._adopt(self._tally)
+            self._adopt(self._counts)
         super().learn(price, steps, seed)
-        return {"pairs_tried": torch.from_numpy(np.count_nonzero(self._tally.visits, axis=(1, 2)))}
+        return {"pairs_tried": torch.from_numpy(np.count_nonzero(self._counts.visits, axis=(1, 2)))}
 
     def state_dict(self) -> State:
-        return super().state_dict() | {"tally": self._tally._asdict()}
+        return super().state_dict() | {"tally": self._counts._asdict()}
 
     def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
-        self._adopt(Tally(**state["tally"]))
+        self._adopt(TransitionCounts(**state["tally"]))
 
-    def _adopt(self, tally: Tally) -> None:
-        self._tally = tally
-        self._estimator = tally.estimator(self._env)
+    def _adopt(self, counts: TransitionCounts) -> None:
+        self._counts = counts
+        self._estimator = counts.estimator(self._env)
 
 
 @njit(cache=True, nogil=True)
@@ -71,13 +71,15 @@ def _explore(
     kind: Array,
     streams: Array,
     values: Array,
-    tally: Tally,
+    counts: TransitionCounts,
     steps: int,
     length: int,
-    doubt: Array,
+    bonus_scale: Array,
 ) -> None:
     for i in range(lane, len(kind), lanes):
-        _explore_one(tables, kind[i], streams[i], values[i], tally, i, steps, length, doubt[i])
+        _explore_one(
+            tables, kind[i], streams[i], values[i], counts, i, steps, length, bonus_scale[i]
+        )
 
 
 @njit(cache=True, error_model="numpy")
@@ -86,40 +88,44 @@ def _explore_one(
     kind: int,
     stream: np.uint64,
     values: Array,
-    tally: Tally,
+    counts: TransitionCounts,
     agent: int,
     steps: int,
     length: int,
-    doubt: float,
+    bonus_scale: float,
 ) -> None:
     """Take untried actions first, and then the one whose value could well be the least."""
-    first, successor, lottery = tables.first[kind], tables.successor[kind], tables.lottery[kind]
-    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_lottery[kind]
-    visits, transitions, paid = tally.visits[agent], tally.transitions[agent], tally.cost[agent]
+    indptr, indices, alias_table = (
+        tables.indptr[kind],
+        tables.indices[kind],
+        tables.alias_table[kind],
+    )
+    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_alias_table[kind]
+    visits, transitions, paid = counts.visits[agent], counts.transitions[agent], counts.cost[agent]
     slots, actions = len(values), values.shape[2]
     s = slot = left = 0
     for _ in range(steps):
         if left == 0:
-            stream, chance = uniform(stream)
-            s, slot, left = pick(starts, 0, tables.size[kind], chance), 0, length
-            tally.starts[agent, s] += 1
+            stream, draw = uniform(stream)
+            s, slot, left = pick(starts, 0, tables.size[kind], draw), 0, length
+            counts.starts[agent, s] += 1
         action, least = 0, np.inf
         for a in range(actions):
             if legal[s, a]:
                 # Until an action has been planned for, only the number of tries tells.
                 tries, value = visits[s, a], values[slot, s, a]
-                hope = (
-                    value - doubt / np.sqrt(tries)
+                optimistic = (
+                    value - bonus_scale / np.sqrt(tries)
                     if tries and value < UNKNOWN / 2
                     else tries - 1e15
                 )
-                if hope < least:
-                    action, least = a, hope
-        stream, chance = uniform(stream)
+                if optimistic < least:
+                    action, least = a, optimistic
+        stream, draw = uniform(stream)
         row = s * actions + action
-        edge = pick(lottery, first[row], first[row + 1], chance)
+        edge = pick(alias_table, indptr[row], indptr[row + 1], draw)
         visits[s, action] += 1
         transitions[edge] += 1
         paid[s, action] = cost[s, action]
-        s, left = int(successor[edge]), left - 1
+        s, left = int(indices[edge]), left - 1
         slot = slot + 1 if slot + 1 < slots else 0

@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from dcc.agents.local_env import Batch
+from dcc.agents.policy import Policy
 from dcc.errors import InputError
-from dcc.learner.local_env import Batch
-from dcc.learner.policy import Policy
 
 NetworkFactory = Callable[[int, int], nn.Module]
 """Makes one agent's network from the number of its inputs and of its outputs."""
@@ -48,7 +48,7 @@ class AgentMLP(Networks):
         spreads[-2:] = 0.01 * spreads[-2], 0.0
         spread = torch.tensor(spreads).repeat_interleave(torch.tensor(self._pieces))
         generators = (torch.Generator().manual_seed(seed) for seed in seeds)
-        rows = [spread * torch.randn(len(spread), generator=chance) for chance in generators]
+        rows = [spread * torch.randn(len(spread), generator=each) for each in generators]
         self.weights = nn.Parameter(torch.stack(rows))
 
     def run(self, weights: Tensor, inputs: Tensor) -> Tensor:
@@ -101,7 +101,7 @@ class SharedNetwork(Networks):
         super().__init__()
         self.network = build(inputs + _CODE)
         generators = (torch.Generator().manual_seed(seed + 1) for seed in seeds)
-        codes = [torch.randn(1, _CODE, generator=chance) for chance in generators]
+        codes = [torch.randn(1, _CODE, generator=each) for each in generators]
         self.register_buffer("codes", torch.stack(codes) / 2)
 
     @property
@@ -114,7 +114,7 @@ class SharedNetwork(Networks):
         return outputs[0].unflatten(0, inputs.shape[:2])
 
 
-class Moments(nn.Module):
+class RunningMeanStd(nn.Module):
     """Each agent's running mean and deviation of F numbers. Calling it standardises them."""
 
     count: Tensor
@@ -149,32 +149,34 @@ class Moments(nn.Module):
 
 
 class NetworkPolicy(Policy):
-    """Scores each action by `network`, less its `toll` [N, L, A] in the present slot.
+    """Scores each action by `network`, less its `price_bias` [N, L, A] in the present slot.
 
     It takes the best legal action if `greedy`, and otherwise draws from the scores' softmax.
     """
 
-    toll: Tensor
+    toll: Tensor  # the price bias, under the name that stored policies have
 
-    def __init__(self, moments: Moments, network: Networks, toll: Tensor, greedy: bool) -> None:
+    def __init__(
+        self, moments: RunningMeanStd, network: Networks, price_bias: Tensor, greedy: bool
+    ) -> None:
         super().__init__()
         self.moments = copy.deepcopy(moments)
         self.network = copy.deepcopy(network)
-        self.register_buffer("toll", toll.clone())
+        self.register_buffer("toll", price_bias.clone())
         self.greedy = greedy
         self.requires_grad_(False).cpu().zero_grad()
 
     def forward(self, batch: Batch) -> Tensor:
         scores = self.network(self.moments(batch["observation"]))
-        scores = scores + handicap(self.toll, batch["slot"], batch["action_mask"])
+        scores = scores + logit_offset(self.toll, batch["slot"], batch["action_mask"])
         return best(scores) if self.greedy else scores.mT.softmax(1).mT
 
 
-def handicap(toll: Tensor, slot: Tensor, mask: Tensor) -> Tensor:
-    """What to add to scores [N, B, A]: minus the slot's `toll`, or -inf for an illegal action."""
-    if toll.shape[1] > 1:
-        toll = toll.gather(1, slot[..., None].expand(mask.shape))
-    return torch.where(mask, -toll, -torch.inf)
+def logit_offset(price_bias: Tensor, slot: Tensor, mask: Tensor) -> Tensor:
+    """What to add to scores [N, B, A]: minus the slot's `price_bias`, or -inf if illegal."""
+    if price_bias.shape[1] > 1:
+        price_bias = price_bias.gather(1, slot[..., None].expand(mask.shape))
+    return torch.where(mask, -price_bias, -torch.inf)
 
 
 def best(scores: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ from torch.distributions import Distribution
 from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value.functional import generalized_advantage_estimate
 
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy
-from dcc.learners.deep import DeepAgents, DeepLearner, Figures, agent_mean
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy
+from dcc.learners.deep import DeepAgents, DeepLearner, Metrics, agent_mean
 from dcc.learners.deep_settings import PPOSettings
 from dcc.learners.experience import Steps, spread
 from dcc.learners.networks import NetworkPolicy, Networks
@@ -58,10 +58,10 @@ class PPOAgents(DeepAgents):
         self._loss.set_keys(sample_log_prob="log_prob")
 
     def policy(self) -> Policy:
-        return NetworkPolicy(self._seen, self._scores, self._toll(), self._settings.greedy)
+        return NetworkPolicy(self._seen, self._scores, self._price_bias(), self._settings.greedy)
 
-    def _toll(self) -> Tensor:
-        # Only the change from the usual price: a large toll would stop an action from being tried.
+    def _price_bias(self) -> Tensor:
+        # Only the change from the usual price: a large bias would stop an action from being tried.
         usual = self._prices.mean
         unit = self._costs.deviation + usual.abs()
         return torch.where(unit > 0, _SENSITIVITY * (self._action_prices() - usual) / unit, 0.0)
@@ -69,17 +69,19 @@ class PPOAgents(DeepAgents):
     def _explore(self, scores: Tensor) -> Tensor:
         return scores.softmax(1)
 
-    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Figures]:
-        s, toll = self._settings, self._toll()
+    def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Metrics]:
+        s, price_bias = self._settings, self._price_bias()
         self._loss.to(self._device)
         packed = self._observations.pack(taken)
         with torch.no_grad():
-            known = self._targets(taken, length, toll)
+            known = self._targets(taken, length, price_bias)
         steps = taken["action"].shape[1]
         for _ in range(s.epochs):
             order = torch.randperm(steps, generator=generator)
             for chosen in order.tensor_split(max(1, round(steps / s.minibatch_steps))):
-                batch = self._batch(_select(packed, chosen), toll).update(_select(known, chosen))
+                batch = self._batch(_select(packed, chosen), price_bias).update(
+                    _select(known, chosen)
+                )
                 losses, active = self._loss(batch), batch.get("active", None)
                 parts = {
                     "policy_loss": losses["loss_objective"] + losses["loss_entropy"],
@@ -88,10 +90,10 @@ class PPOAgents(DeepAgents):
                 means = {name: agent_mean(part, active) for name, part in parts.items()}
                 yield {"loss": means["policy_loss"] + means["critic_loss"], **means}
 
-    def _targets(self, taken: Steps, length: int, toll: Tensor) -> Steps:
+    def _targets(self, taken: Steps, length: int, price_bias: Tensor) -> Steps:
         """What the loss needs to know of each step of a rollout, besides its observation."""
         now, then = (
-            self._batch(self._observations.pack(taken, prefix), toll, prefix)
+            self._batch(self._observations.pack(taken, prefix), price_bias, prefix)
             for prefix in ("", "next_")
         )
         known = {key: taken[key].to(self._device) for key in ("action", "active") if key in taken}
@@ -118,9 +120,9 @@ class PPOAgents(DeepAgents):
     def _critic_features(self) -> int:
         return self.env.n_features
 
-    def _batch(self, packed: Steps, toll: Tensor, prefix: str = "") -> TensorDict:
+    def _batch(self, packed: Steps, price_bias: Tensor, prefix: str = "") -> TensorDict:
         """What `_Actor` and `_Critic` read."""
-        return TensorDict(self._inputs(packed, toll, prefix), batch_size=[self.env.n_agents])
+        return TensorDict(self._inputs(packed, price_bias, prefix), batch_size=[self.env.n_agents])
 
 
 class _Choice(Distribution):
@@ -143,14 +145,16 @@ class _Choice(Distribution):
 
 
 class _Actor(nn.Module):
-    in_keys = ("inputs", "handicap", "index")
+    in_keys = ("inputs", "logit_offset", "index")
 
     def __init__(self, network: Networks) -> None:
         super().__init__()
         self.network = network
 
     def get_dist(self, batch: TensorDict) -> _Choice:
-        return _Choice(self.network(batch["inputs"]) + batch["handicap"], batch.get("index", None))
+        return _Choice(
+            self.network(batch["inputs"]) + batch["logit_offset"], batch.get("index", None)
+        )
 
 
 class _Critic(nn.Module):

@@ -7,14 +7,14 @@ import torch
 from numba import njit
 from torch import Tensor
 
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.measurement import Measurement
+from dcc.agents.policy import GreedyPolicy, Policy
 from dcc.arrays import Array, State
 from dcc.exact.planning import UNKNOWN
-from dcc.learner.base import LocalLearner
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.measurement import Measurement
-from dcc.learner.policy import GreedyPolicy, Policy
-from dcc.learners.tally import Tally, episode_length
-from dcc.parallel import in_lanes
+from dcc.learners.counts import TransitionCounts, episode_length
+from dcc.machine import in_lanes
 from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
@@ -57,8 +57,8 @@ class QLearner(LocalLearner):
         self._q = np.where(legal[:, None], 0.0, UNKNOWN).repeat(env.slots, axis=1)
         self._gain = np.zeros(env.n_agents)
         self._prices = np.zeros((env.n_agents, env.slots, env.n_actions))
-        self._tally = Tally.empty(env)
-        self._estimator = self._tally.estimator(env)
+        self._counts = TransitionCounts.empty(env)
+        self._estimator = self._counts.estimator(env)
         self._steps = 0
 
     def learn(self, price: Tensor, steps: int, seed: int) -> dict[str, Tensor]:
@@ -75,8 +75,8 @@ class QLearner(LocalLearner):
         )
         streams, error = agent_streams(seed, env.agents), np.zeros(env.n_agents)
         given = env.model.tables, self._kind, streams, self._prices
-        in_lanes(_learn, env.n_agents, *given, self._q, self._gain, self._tally, schedule, error)
-        self._estimator = self._tally.estimator(env)
+        in_lanes(_learn, env.n_agents, *given, self._q, self._gain, self._counts, schedule, error)
+        self._estimator = self._counts.estimator(env)
         self._steps += steps
         return {"td_error": torch.from_numpy(error)}
 
@@ -93,15 +93,15 @@ class QLearner(LocalLearner):
 
     def state_dict(self) -> State:
         tables = {"q": self._q, "gain": self._gain, "prices": self._prices}
-        return tables | {"tally": self._tally._asdict(), "steps": self._steps}
+        return tables | {"tally": self._counts._asdict(), "steps": self._steps}
 
     def load_state_dict(self, state: State) -> None:
         self._q, self._gain, self._prices = state["q"], state["gain"], state["prices"]
-        self._tally, self._steps = Tally(**state["tally"]), state["steps"]
-        self._estimator = self._tally.estimator(self._env)
+        self._counts, self._steps = TransitionCounts(**state["tally"]), state["steps"]
+        self._estimator = self._counts.estimator(self._env)
 
     def _values(self) -> Array:
-        untried = self._tally.visits[:, None] == 0  # these still have their hopeful first value
+        untried = self._counts.visits[:, None] == 0  # these still have their hopeful first value
         return np.where(untried, UNKNOWN, self._q + self._prices[:, :, None])
 
 
@@ -125,13 +125,13 @@ def _learn(
     prices: Array,
     q: Array,
     gain: Array,
-    tally: Tally,
+    counts: TransitionCounts,
     schedule: _Schedule,
     error: Array,
 ) -> None:
     for i in range(lane, len(kind), lanes):
         gain[i], error[i] = _learn_one(
-            tables, kind[i], streams[i], prices[i], q[i], gain[i], tally, i, schedule
+            tables, kind[i], streams[i], prices[i], q[i], gain[i], counts, i, schedule
         )
 
 
@@ -143,40 +143,44 @@ def _learn_one(
     prices: Array,
     q: Array,
     gain: float,
-    tally: Tally,
+    counts: TransitionCounts,
     agent: int,
     schedule: _Schedule,
 ) -> tuple[float, float]:
     """One agent's steps on `q` [L, S, A]. Returns its gain and its mean absolute error."""
-    first, successor, lottery = tables.first[kind], tables.successor[kind], tables.lottery[kind]
-    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_lottery[kind]
-    visits, transitions, paid = tally.visits[agent], tally.transitions[agent], tally.cost[agent]
+    indptr, indices, alias_table = (
+        tables.indptr[kind],
+        tables.indices[kind],
+        tables.alias_table[kind],
+    )
+    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_alias_table[kind]
+    visits, transitions, paid = counts.visits[agent], counts.transitions[agent], counts.cost[agent]
     # Unsigned indices spare every look-up a test for a negative one.
     slots, actions, index = len(prices), np.uint64(prices.shape[1]), np.uint64
     error, s, slot, left = 0.0, index(0), index(0), 0
     for _ in range(schedule.steps):
         if left == 0:
-            stream, chance = uniform(stream)
-            s, slot = index(pick(starts, 0, tables.size[kind], chance)), index(0)
+            stream, draw = uniform(stream)
+            s, slot = index(pick(starts, 0, tables.size[kind], draw)), index(0)
             left = schedule.length
-            tally.starts[agent, s] += 1
+            counts.starts[agent, s] += 1
 
         action, least = index(0), UNKNOWN
         for a in range(actions):
             value = q[slot, s, a] + prices[slot, a]
             action, least = (index(a), value) if value < least else (action, least)
-        stream, chance = uniform(stream)
-        if chance < schedule.exploration:
-            tried = index(chance / schedule.exploration * actions) % actions
+        stream, draw = uniform(stream)
+        if draw < schedule.exploration:
+            tried = index(draw / schedule.exploration * actions) % actions
             while not legal[s, tried]:
-                stream, chance = uniform(stream)
-                tried = index(chance * actions)
+                stream, draw = uniform(stream)
+                tried = index(draw * actions)
             action = tried
 
-        stream, chance = uniform(stream)
+        stream, draw = uniform(stream)
         pair = s * actions + action
-        edge = index(pick(lottery, first[pair], first[pair + index(1)], chance))
-        after = index(successor[edge])
+        edge = index(pick(alias_table, indptr[pair], indptr[pair + index(1)], draw))
+        after = index(indices[edge])
 
         rate = 1 / (1 + schedule.forgetting * visits[s, action])
         rate = min(max(rate, schedule.least_rate), schedule.most_rate)
@@ -184,11 +188,11 @@ def _learn_one(
             then, least = now + index(1) if now + 1 < slots else index(0), UNKNOWN
             for a in range(actions):
                 least = min(least, q[then, after, a] + prices[then, a])
-            surprise = cost[s, action] - gain + schedule.gamma * least - q[now, s, action]
-            q[now, s, action] += rate * surprise
-            error += abs(surprise)
+            td_error = cost[s, action] - gain + schedule.gamma * least - q[now, s, action]
+            q[now, s, action] += rate * td_error
+            error += abs(td_error)
             if schedule.gamma == 1:  # differential Q-learning: values are relative to the gain
-                gain += rate * surprise * schedule.forgetting / slots
+                gain += rate * td_error * schedule.forgetting / slots
 
         visits[s, action] += 1
         transitions[edge] += 1

@@ -7,12 +7,12 @@ from reference import figures, fleet
 from small_problems import Countdown, small_fleet
 
 import dcc
+from dcc.agents.storage import policy_state
 from dcc.baselines.a2c_central import CentralA2C
 from dcc.baselines.iql import IQL, CommonIQL
 from dcc.baselines.never import Never
 from dcc.exact import lower_bound, never_cost
 from dcc.files.state import read_state, write_state
-from dcc.learner.storage import policy_state
 
 
 def commons(agents=3, stay=1.5, **settings):

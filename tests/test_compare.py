@@ -13,9 +13,9 @@ from scipy import stats
 import dcc
 from dcc.baselines.iql import IQL
 from dcc.cli import main
-from dcc.experiments.comparison import load_comparison
-from dcc.experiments.grid import plan, variants
-from dcc.experiments.statistics import bootstrap
+from dcc.comparison.grid import plan, variants
+from dcc.comparison.running import load_comparison
+from dcc.intervals import bootstrap
 
 SMALL = {
     "problem": {"battery": 3, "max_age": 4},

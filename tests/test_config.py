@@ -1,5 +1,6 @@
 import copy
 import dataclasses
+import subprocess
 import sys
 
 import pytest
@@ -9,7 +10,7 @@ from dcc import InputError
 from dcc.callbacks import EarlyStopping, WandbLogger
 from dcc.coordination.settings import Settings
 from dcc.files import toml
-from dcc.runs.config import layered, nested, read_config
+from dcc.runs.layers import layered, nested, read_table
 
 TEXT = 'seed = 2\n# Zürich\n[wandb]\nname = "Zürich"\n'
 
@@ -20,7 +21,7 @@ TEXT = 'seed = 2\n# Zürich\n[wandb]\nname = "Zürich"\n'
 )
 def test_toml_as_editors_save_it(tmp_path, encoding, ending):
     (tmp_path / "c.toml").write_bytes(TEXT.replace("\n", ending).encode(encoding))
-    assert read_config(tmp_path / "c.toml") == {"seed": 2, "wandb": {"name": "Zürich"}}
+    assert read_table(tmp_path / "c.toml") == {"seed": 2, "wandb": {"name": "Zürich"}}
 
 
 @pytest.mark.parametrize(
@@ -36,19 +37,19 @@ def test_toml_as_editors_save_it(tmp_path, encoding, ending):
 def test_bad_toml_is_explained(tmp_path, data, message):
     (tmp_path / "c.toml").write_bytes(data)
     with pytest.raises(InputError, match=f"c.toml.*{message}"):
-        read_config(tmp_path / "c.toml")
+        read_table(tmp_path / "c.toml")
 
 
 def test_a_comment_may_be_in_any_code_page(tmp_path):
     (tmp_path / "c.toml").write_bytes("seed = 2  # Zürich\n".encode("cp1252"))
-    assert read_config(tmp_path / "c.toml") == {"seed": 2}
+    assert read_table(tmp_path / "c.toml") == {"seed": 2}
 
 
 def test_paths_and_modules_are_relative_to_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "mine.py").touch()
     (tmp_path / "c.toml").write_text("learner = 'mine:L'\n[problem]\nfleet = 'sub\\f.csv'\n")
-    assert read_config(tmp_path / "c.toml")["problem"]["fleet"] == str(tmp_path / "sub" / "f.csv")
+    assert read_table(tmp_path / "c.toml")["problem"]["fleet"] == str(tmp_path / "sub" / "f.csv")
     assert str(tmp_path) in sys.path
 
 
@@ -92,3 +93,15 @@ def test_a_setting_for_one_of_several_learners_is_refused():
 def test_every_setting_is_in_the_manual(owner, page):
     text = (ROOT / "docs" / f"{page}.md").read_text()
     assert [f.name for f in dataclasses.fields(owner) if f"| `{f.name}` |" not in text] == []
+
+
+@pytest.mark.parametrize("flags", [["--set", "slot=2"], ["--slots", "0"], ["missing.toml"]])
+def test_a_wrong_setting_is_refused_before_torch_is_imported(flags, tmp_path):
+    script = f"""
+import sys
+from dcc.cli import main
+assert main({["train", *flags]}) == 2
+assert "torch" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr

@@ -22,17 +22,18 @@ from dcc import (
     ThetaOptimizer,
     TrainingError,
 )
-from dcc.coordination import memory, schedule
-from dcc.coordination.gradients import Probes, Solution, multiplier_slopes
-from dcc.coordination.group import Report
+from dcc.coordination import schedule
+from dcc.coordination.gradients import SPSA, Solution, from_multipliers
 from dcc.coordination.limits import Limits
 from dcc.coordination.mixture import mixture_weights
 from dcc.coordination.pricing import expected, mean_field
 from dcc.coordination.turns import accept_in_turn
 from dcc.envs import Device, TaskOffloading, Uniform
 from dcc.exact import solve_constrained
-from dcc.exact.load import congestion_costs
+from dcc.exact.load import Load
 from dcc.learners import ExactLearner
+from dcc.pool.messages import SlotReport, StepReport
+from dcc.problem import memory
 from dcc.problem.clock import Clock
 
 CLOCK = Clock(0.95)
@@ -76,17 +77,17 @@ def test_both_gradients_match_finite_differences_on_the_linear_program(alpha):
 
     nudges = 1e-5 * np.eye(3)[..., None, None]
     differences = [(surrogate(theta + e) - surrogate(theta - e)) / 2e-5 for e in nudges]
-    quote = mean_field(problem, CLOCK, theta, None)
-    solution = solve(theta, quote.congestion)
+    estimate = mean_field(problem, CLOCK, theta, None)
+    solution = solve(theta, estimate.congestion)
     assert solution.multipliers[0] > 0 == solution.multipliers[2]
-    probes = Probes(solve, theta, quote, np.array([1e-5]), np.random.default_rng(0))
+    probes = SPSA(solve, theta, estimate, np.array([1e-5]), np.random.default_rng(0))
     # Without the multipliers' help, SPSA must find the same slopes from the values alone.
     blind = solution._replace(multipliers=np.zeros_like(theta))
     for slopes in (
-        multiplier_slopes(solution, theta, quote.slope),
-        probes.slopes(blind, CLOCK, np.array([np.inf])),
+        from_multipliers(solution, theta, estimate.slope),
+        probes.sensitivities(blind, CLOCK, np.array([np.inf])),
     ):
-        gradient = slopes.own + quote.externality(slopes.coupling)
+        gradient = slopes.own + estimate.externality(slopes.coupling)
         np.testing.assert_allclose(gradient.ravel(), differences, atol=2e-3)
 
 
@@ -98,15 +99,15 @@ def test_expected_prices_are_the_gradient_of_the_true_congestion(seed):
 
     def total(theta):
         chance = timing * clock.by_step(theta)
-        return congestion_costs(chance, clock.weights, problem.weights, problem.curves).sum()
+        return Load(problem).paid(chance, clock.weights).sum()
 
-    quote = expected(problem, clock, theta, profile)
-    assert clock.overall(quote.congestion * theta).sum() == pytest.approx(total(theta))
+    estimate = expected(problem, clock, theta, profile)
+    assert clock.overall(estimate.congestion * theta).sum() == pytest.approx(total(theta))
     for index in np.ndindex(theta.shape):
         nudged = theta.copy()
         nudged[index] += 1e-3
         slope = (total(nudged) - total(theta)) / 1e-3 / clock.slot_weights[index[1]]
-        assert quote.marginal(theta)[index] == pytest.approx(slope)
+        assert estimate.marginal(theta)[index] == pytest.approx(slope)
 
 
 def test_step_sizes_meet_the_convergence_conditions():
@@ -143,7 +144,7 @@ def test_the_projection_is_the_nearest_allowed_point(seed):
 
 def test_a_mixture_meets_the_budget_at_the_least_cost():
     policies = [(3.0, 0.0), (2.9, 0.1), (2.0, 0.2), (1.9, 0.6)]
-    reports = [Report(np.full(3, cost), np.full((3, 1, 1), usage)) for cost, usage in policies]
+    reports = [SlotReport(np.full(3, cost), np.full((3, 1, 1), usage)) for cost, usage in policies]
     theta = np.array([0.1, 0.4, 0.9])[:, None, None]
     weights = mixture_weights(reports, theta, 0 * theta, np.ones(1), CLOCK)
     np.testing.assert_allclose(
@@ -155,7 +156,7 @@ def test_a_mixture_meets_the_budget_at_the_least_cost():
 def test_turns_accept_just_what_lowers_the_cost(seed):
     rng, problem = np.random.default_rng(seed), small(8, alpha=2)
     present, proposed = (
-        Report(
+        StepReport(
             rng.random(8), rng.random((8, CLOCK.steps, 1)).round(1) * rng.random((8, 1, 1)).round(1)
         )
         for _ in range(2)
@@ -163,7 +164,7 @@ def test_turns_accept_just_what_lowers_the_cost(seed):
 
     def cost(take):
         report = present.unless(take, proposed)
-        paid = congestion_costs(report.usage, CLOCK.weights, problem.weights, problem.curves)
+        paid = Load(problem).paid(report.profile, CLOCK.weights)
         return (report.cost + paid).sum()
 
     take = np.zeros(8, bool)
@@ -330,7 +331,7 @@ def test_sampling_learners_never_read_the_probabilities(learner):
         while trainer.round < trainer.rounds:
             trainer._train_round()
             trainer.round += 1
-        return trainer._keeper.finish(0).policy.probabilities
+        return trainer._selection.finish(0).policy.probabilities
 
     assert torch.equal(policy(True), policy(False))
 
@@ -454,7 +455,7 @@ def test_a_run_too_large_for_memory_is_refused_before_any_learner_is_set_up(monk
 
 
 def test_a_ray_address_where_nothing_listens_is_refused(monkeypatch):
-    monkeypatch.setattr("dcc.coordination.cluster.require", lambda *_: Mock(is_initialized=bool))
+    monkeypatch.setattr("dcc.pool.cluster.require", lambda *_: Mock(is_initialized=bool))
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # held, but not listening
         address = f"127.0.0.1:{ours.getsockname()[1]}"

@@ -9,11 +9,11 @@ from reference import figures, fleet
 from test_deep_learners import SMALL, Chores, Quitting
 
 from dcc import InputError, TrainingError, plugins
+from dcc.agents.policy import TablePolicy
 from dcc.baselines.independent_dqn import IndependentDQN
 from dcc.baselines.mappo import IPPO, MAPPO
 from dcc.envs import TaskOffloading
 from dcc.joint.system import JointSystem
-from dcc.learner.policy import TablePolicy
 from dcc.problem.congestion import PowerCongestion
 
 every = pytest.mark.parametrize("cls", [MAPPO, IPPO, IndependentDQN])
@@ -74,7 +74,7 @@ def test_only_mappos_critics_see_the_other_agents(cls, settings, central):
     agents = cls(Chores(), **settings)._agents
     batch = JointSystem(Chores(), copies=4, seed=0).batch
     changed = batch | {"observation": batch["observation"] + torch.eye(3)[1, :, None, None]}
-    inputs = [agents._batch(seen, agents._toll()) for seen in (batch, changed)]
+    inputs = [agents._batch(seen, agents._price_bias()) for seen in (batch, changed)]
     assert torch.equal(*(agents._critic(x)["state_value"][0] for x in inputs)) != central
     assert torch.equal(*(agents._actor.get_dist(x).entropy()[0] for x in inputs))
 

@@ -16,10 +16,10 @@ from dcc import (
     TrainingError,
     plugins,
 )
-from dcc.learner.local_env import LocalEnv
+from dcc.agents.local_env import LocalEnv
 from dcc.learners import DQNLearner, ExactLearner, PPOLearner
 from dcc.learners.experience import FiniteObservations
-from dcc.learners.networks import AgentMLP, Moments
+from dcc.learners.networks import AgentMLP, RunningMeanStd
 from dcc.learners.optimizer import AgentAdam
 from dcc.learners.replay import Replay
 from dcc.problem.congestion import PowerCongestion
@@ -278,7 +278,7 @@ def test_unpacking_gives_back_what_was_observed_without_repeats():
 
 def test_moments_match_those_of_all_the_data():
     data = torch.randn(3, 90, 2, generator=torch.Generator().manual_seed(0)).cumsum(1) + 50
-    moments = Moments(3, 2)
+    moments = RunningMeanStd(3, 2)
     for part in data.split([1, 59, 30], dim=1):
         moments.update(part)
     assert np.allclose(moments.mean[:, 0], data.mean(1))

@@ -11,15 +11,16 @@ from dcc import (
     InputError,
     LocalModel,
     PowerCongestion,
+    SharedResourceProblem,
     TablePolicy,
     evaluate,
     simulate,
 )
 from dcc.envs import Device, TaskOffloading, Uniform
 from dcc.exact import lower_bound, never_cost, solve_constrained
-from dcc.exact.load import Lattice, crowding
+from dcc.exact.load import Load
 from dcc.joint.drift import with_drift
-from dcc.problem.sampling import lottery_of, pick
+from dcc.problem.sampling import build_alias_table, pick
 
 CRITERIA = ["discounted", "average"]
 
@@ -176,12 +177,19 @@ def test_the_long_run_program_agrees_with_value_iteration(harvest):
     assert free == pytest.approx(lower_bound(problem, criterion="average"), abs=1e-6)
 
 
+def crowding(chance, weights, curve):
+    problem = SharedResourceProblem(
+        agents=len(chance), actions=["use"], uses=[1], congestion=curve, weights=weights
+    )
+    return Load(problem).crowding(chance[:, None, None])
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_crowding_matches_enumeration(seed):
     rng = np.random.default_rng(seed)
     chance = rng.choice([0, 1, 0.5, *rng.random(5)], 7)
     weights, curve = rng.choice([1, 1.25, 3], 7), PowerCongestion(1.5)
-    crowd = crowding(chance[:, None], Lattice.of(weights), curve)
+    crowd = crowding(chance, weights, curve)
     for agent, weight in enumerate(weights):
         using = np.array(list(itertools.product([0, 1], repeat=6)))
         others = np.delete(chance, agent)
@@ -194,19 +202,22 @@ def test_crowding_matches_enumeration(seed):
 
 def test_cutting_the_tails_keeps_a_large_fleet_exact():
     chance = np.random.default_rng(0).random(3000)
-    own = crowding(chance[:, None], Lattice.of(np.ones(3000)), PowerCongestion(2)).own[:, 0]
+    own = crowding(chance, np.ones(3000), PowerCongestion(2)).own[:, 0, 0]
     spread = chance * (1 - chance)
     np.testing.assert_allclose(own, (chance.sum() - chance) ** 2 + spread.sum() - spread, rtol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_lottery_draws_each_outcome_by_its_probability(seed):
+def test_the_alias_table_draws_each_outcome_by_its_probability(seed):
     rng = np.random.default_rng(seed)
     rows = [rng.dirichlet(np.full(size, 0.3)) for size in (1, 4, 9)] + [np.array([0, 0.5, 0, 0.5])]
     bounds = np.cumsum([0, *map(len, rows)])
-    lottery, chances = lottery_of(np.concatenate(rows), bounds), (np.arange(4000) + 0.5) / 4000
+    alias_table, chances = (
+        build_alias_table(np.concatenate(rows), bounds),
+        (np.arange(4000) + 0.5) / 4000,
+    )
     for row, first, end in zip(rows, bounds, bounds[1:], strict=False):
-        drawn = np.array([pick(lottery, first, end, chance) for chance in chances]) - first
+        drawn = np.array([pick(alias_table, first, end, chance) for chance in chances]) - first
         shares = np.bincount(drawn, minlength=len(row)) / len(chances)
         np.testing.assert_allclose(shares, row, atol=2e-3)
         assert not shares[row == 0].any()

@@ -2,12 +2,12 @@
 
 import openpyxl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from dcc import InputError
-from dcc.envs import Device, Uniform, fleet_file
-from dcc.envs.fleet_file import read_fleet
+from dcc.envs import Device, Uniform
+from dcc.envs.offloading import fleet_file
+from dcc.envs.offloading.fleet_file import read_fleet
 from dcc.files import sheets
 from dcc.files.cells import write_csv
 from dcc.files.numbers import interpretations

@@ -7,8 +7,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from reference import FLEETS
 
 import dcc
@@ -148,7 +147,7 @@ def test_wrong_options_are_refused(options, message):
 
 
 def test_tables_that_cannot_fit_in_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("dcc.coordination.memory.available_bytes", lambda: 2**30)
+    monkeypatch.setattr("dcc.envs.sizes.available_bytes", lambda: 2**30)
     with pytest.raises(InputError, match=r"this machine has 1\.0 GiB"):
         TaskOffloading.create(battery=9000)
 

@@ -7,8 +7,8 @@ from small_problems import small_fleet
 
 import dcc
 from dcc import ConstraintCoordinator, InputError
+from dcc.agents.choice import assign
 from dcc.cli import main
-from dcc.learner.choice import assign
 from dcc.learners import ExactLearner
 
 PLUGIN = """

@@ -1,6 +1,7 @@
 """The package as users get it: its names, its layers, its wheel, and an install from git."""
 
 import ast
+import graphlib
 import importlib
 import json
 import os
@@ -15,7 +16,8 @@ import zipfile
 import pytest
 from reference import FLEETS, ROOT
 
-from dcc import InputError, plugins
+import dcc
+from dcc import InputError, moved, plugins
 from dcc.extras import require
 
 SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
@@ -45,15 +47,52 @@ def test_every_folder_is_a_listed_package():
     assert {name.rpartition("/")[0].replace("/", ".") for name in MODULES} == set(SETUP["packages"])
 
 
-def test_the_core_imports_nothing_that_is_built_on_it():
-    core = {"coordination", "exact", "files", "joint", "learner", "problem", "training"}
-    above = {"baselines", "callbacks", "cli", "envs", "experiments", "learners", "report", "runs"}
-    checked = [path for name, path in MODULES.items() if name.split("/")[1] in core]
-    assert len(checked) > 30
-    for path in checked:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("dcc."):
-                assert node.module.split(".")[1] not in above, f"{path} imports {node.module}"
+LAYERS = [
+    {"arrays", "errors", "extras", "intervals", "machine", "moved", "seeding", "settings"},
+    {"files", "plugins"},
+    *({name} for name in ("problem", "exact", "agents", "joint", "training", "pool")),
+    {"coordination"},
+    {"callbacks", "envs", "learners"},
+    {"baselines", "checks"},
+    *({name} for name in ("runs", "comparison", "report", "paper", "cli", "__main__")),
+]
+
+
+def imports():
+    """The modules of ours that each imports, also inside functions or for types alone."""
+    paths = {
+        name[:-3].removesuffix("/__init__").replace("/", "."): p for name, p in MODULES.items()
+    }
+    graph = {module: set() for module in paths if module != "dcc"}
+    for module, needs in graph.items():
+        for node in ast.walk(ast.parse(paths[module].read_text())):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                inner = f"{node.module}.{alias.name}"
+                needs |= {inner if inner in paths else node.module} & graph.keys()
+    return graph
+
+
+def test_imports_point_down_and_make_no_circle():
+    graph = imports()
+    assert "dcc.exact.load" in graph["dcc.exact.cost"]
+    graphlib.TopologicalSorter(graph).prepare()
+    height = {name: at for at, layer in enumerate(LAYERS) for name in layer}
+    for module, needs in graph.items():
+        for needed in needs:
+            above, below = (height[name.split(".")[1]] for name in (module, needed))
+            assert below <= above, f"{module} imports {needed}"
+
+
+def test_classes_are_still_found_where_the_first_release_had_them():
+    from dcc.envs.device import Device
+    from dcc.envs.offloading import TaskOffloading
+    from dcc.learner.measurement import Measurement
+    from dcc.learner.policy import TablePolicy
+
+    assert (Device, TaskOffloading) == (dcc.envs.Device, dcc.envs.TaskOffloading)
+    assert TablePolicy is dcc.TablePolicy
+    assert Measurement(cost=1, profile=2).occupancy is None
+    assert all(importlib.import_module(name) for name in moved.HOMES)
 
 
 def test_a_missing_extra_names_its_install_command(monkeypatch):
@@ -104,7 +143,8 @@ def test_the_main_job_runs_from_the_wheel_beside_the_users_own_folders(source, i
     run(sys.executable, "-m", "build", "--wheel", "--no-isolation", cwd=source)
     (wheel,) = (source / "dist").glob("*.whl")
     packed = {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name}
-    assert packed == {*MODULES, "dcc/py.typed"}
+    stubs = {f"{name}i" for name, path in MODULES.items() if path.with_suffix(".pyi").exists()}
+    assert packed == {*MODULES, *stubs, "dcc/py.typed"}
     commands, work = installer(wheel), tmp_path / "work"
     for folder in ("envs", "callbacks", "learners"):
         (work / folder).mkdir(parents=True)

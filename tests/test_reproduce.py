@@ -8,9 +8,9 @@ import pytest
 import dcc
 from dcc.cli import main
 from dcc.cli.reproduce import Name
-from dcc.experiments.comparison import load_comparison
-from dcc.experiments.reproduction import EXPERIMENTS
-from dcc.experiments.study import Study
+from dcc.comparison.running import load_comparison
+from dcc.paper.reproduction import EXPERIMENTS
+from dcc.paper.study import Study
 
 
 def reproduce(folder, name, flags=""):

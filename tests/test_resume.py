@@ -178,7 +178,7 @@ def train_and_report(config, folder, pipe):
 def test_sigkill_at_random_moments(way, kills, tmp_path):
     config, rng = way | {"rounds": 12}, random.Random(0)
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["dcc.runs.training", "dcc.coordination.coordinator"])
+    context.set_forkserver_preload(["dcc.runs.launch", "dcc.coordination.coordinator"])
 
     def kill_after(seconds, folder):
         mine, theirs = context.Pipe()

@@ -10,14 +10,19 @@ from reference import ROOT
 from run_tools import command
 
 import dcc
-from dcc.experiments.comparison import load_comparison
+from dcc.comparison.running import load_comparison
 from dcc.files.state import read_state
 
 DATA = ROOT / "tests" / "data"
 MAKER = runpy.run_path(str(DATA / "make_release_1.py"))
 HOMES = [DATA / "run-v1", *(DATA / "release-1" / name for name in MAKER["CONFIGS"])]
 
-each_run = pytest.mark.parametrize("home", HOMES, ids=lambda home: home.name)
+SIMULATED = {"a2c-central", "ev-charging-mixed", "gymnasium", "iql-deep", "mappo", "never-deep"}
+
+each_run = pytest.mark.parametrize(
+    "home",
+    [pytest.param(h, id=h.name, marks=[pytest.mark.slow] * (h.name in SIMULATED)) for h in HOMES],
+)
 
 
 def test_every_learner_method_and_problem_of_the_release_is_stored():

@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from dcc import Callback, ConstraintCoordinator, LocalEnv, TrainingError, load_policy, train
-from dcc.coordination.cluster import connect
 from dcc.envs import TaskOffloading
 from dcc.learners import ModelBasedLearner
+from dcc.pool.cluster import connect
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +32,7 @@ class Signal(Callback):
         self.signals, self.late, self.pids = dict(signals), [], []
 
     def on_start(self, event):
-        self.fleet = event.trainer._fleet
+        self.fleet = event.trainer._pool
 
     def on_learn(self, event):
         if (number := self.signals.pop(event.round, None)) is not None:

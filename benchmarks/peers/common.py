@@ -11,11 +11,11 @@ import torch
 from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
 
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import GreedyPolicy, TablePolicy
 from dcc.envs import TaskOffloading
 from dcc.joint.evaluation import evaluate
 from dcc.joint.torchrl_env import TorchRLEnv
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import GreedyPolicy, TablePolicy
 
 ROOT = Path(__file__).parents[2]
 EPISODE_STEPS = 32  # for everyone. Short episodes suit the discount, and make for wide batches.

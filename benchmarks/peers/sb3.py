@@ -11,10 +11,10 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv
 
 from benchmarks.peers.common import EPISODE_STEPS
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.outside import made_legal
 from dcc.arrays import Array
 from dcc.envs import TaskOffloading
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.outside import made_legal
 from dcc.learners.deep_settings import DQNSettings, PPOSettings
 
 

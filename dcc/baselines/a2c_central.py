@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dcc.agents.local_env import Batch, LocalEnv
+from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline, BaselineSettings
 from dcc.errors import InputError
 from dcc.extras import require
-from dcc.joint.system import JointSystem
-from dcc.learner.local_env import Batch, LocalEnv
-from dcc.learner.policy import Policy
+from dcc.joint.system import JointSystem, joint_observation
 from dcc.problem.base import SharedResourceProblem
 from dcc.seeding import derive_seed
 from dcc.settings import Count, NonNegative, Positive, Share, configurable
@@ -164,11 +164,6 @@ class CentralPolicy(Policy):
             "The policy of a2c-central depends on the whole fleet's state, so it has no table for "
             "each agent. Load it with dcc.load_policy, or train another method."
         )
-
-
-def joint_observation(batch: Batch) -> Tensor:
-    """All that the fleet observes, [B, N * (F + A)]: each agent's features, then its mask."""
-    return torch.cat([batch["observation"], batch["action_mask"]], -1).transpose(0, 1).flatten(1)
 
 
 @contextmanager

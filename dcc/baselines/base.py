@@ -2,27 +2,25 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
 
 from dcc import plugins
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.measurement import run_episodes
+from dcc.agents.policy import Policy, TablePolicy
+from dcc.agents.storage import policy_state, restore_policy
 from dcc.arrays import Array, State
-from dcc.coordination.memory import require_memory
-from dcc.coordination.settings import MOST_SLOTS
 from dcc.errors import InputError, require_finite
-from dcc.exact.load import congestion_costs
+from dcc.exact.load import Load
 from dcc.joint.evaluation import evaluate
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.measurement import run_policy, run_table
-from dcc.learner.policy import Policy, TablePolicy
-from dcc.learner.storage import policy_state, restore_policy
 from dcc.problem.base import SharedResourceProblem
-from dcc.problem.clock import Criterion
+from dcc.problem.clock import Criterion, Slots
+from dcc.problem.memory import require_memory
 from dcc.seeding import derive_seed
 from dcc.settings import Count, Whole, configurable, settings_of
-from dcc.training.events import Callback, LearnEvent, RoundEvent
+from dcc.training.events import Callback, RoundEvent
 from dcc.training.result import Result
 from dcc.training.trainer import Trainer
 
@@ -45,7 +43,7 @@ class BaselineSettings:
     seed: Whole = 0
     """Decides every random number of the run."""
 
-    slots: Annotated[int, Field(ge=1, le=MOST_SLOTS)] = 1
+    slots: Slots = 1
     """The period of a shared step counter that the agents observe."""
 
     criterion: Criterion = "discounted"
@@ -101,7 +99,7 @@ class Baseline(Trainer):
     def _learn(self, steps: int, seed: int) -> Mapping[str, Any]:
         """Learn from at most `steps` steps of the joint system, with all chance from `seed`.
 
-        Returns figures to log, such as losses: each [N], or one number for all agents.
+        Returns metrics to log, such as losses: each [N], or one number for all agents.
         """
 
     @abstractmethod
@@ -110,9 +108,12 @@ class Baseline(Trainer):
 
     def _train_round(self) -> RoundEvent:
         steps = self.steps // self.rounds
-        figures = self._learn(steps, derive_seed(self.seed, "learn", self.round))
+        metrics = self._learn(steps, derive_seed(self.seed, "learn", self.round))
         self.learning_steps += steps
-        self._announce(figures)
+        metrics = {name: np.resize(np.asarray(x), self.env.n_agents) for name, x in metrics.items()}
+        for name, values in metrics.items():
+            require_finite(values, name, self.problem.names)
+        self._tell_learning(self.learning_steps, metrics)
         policy = self._deliverable()
         # Every round meets the same luck, so that their estimates can be compared.
         estimate, usage = self._measure(policy, derive_seed(self.seed, "measure"))
@@ -136,36 +137,20 @@ class Baseline(Trainer):
             exact_cost=exact_cost if isinstance(policy, TablePolicy) else None,
         )
 
-    def _announce(self, figures: Mapping[str, Any]) -> None:
-        metrics = {
-            name: np.broadcast_to(np.asarray(values), self.problem.n_agents)
-            for name, values in figures.items()
-        }
-        for name, values in metrics.items():
-            require_finite(values, name, self.problem.names)
-        event = LearnEvent(
-            round=self.round + 1, learning_steps=self.learning_steps, metrics=metrics
-        )
-        for callback in self.callbacks:
-            callback.on_learn(event)
-
     def _deliverable(self) -> Policy:
         """The present policies in the form that a run returns: a table, where there can be one."""
         policy = self._policy()
-        if self.problem.model is None or not policy.independent:
+        if not (self.problem.is_finite and policy.independent):
             return policy
         return TablePolicy(policy.tabulate(self.env))
 
     def _measure(self, policy: Policy, seed: int) -> tuple[float, Array]:
         """The fleet's cost and the usage [N, L, K], estimated from samples as DCC does it."""
         problem, clock, episodes = self.problem, self.clock, self.settings.episodes
-        if problem.model is None:
-            measured = run_policy(self.env, policy, episodes, seed)
-        else:
-            measured = run_table(self.env, policy.tabulate(self.env), episodes, seed)
-        self.evaluation_steps += episodes * (clock.skipped + clock.steps)
+        measured = run_episodes(self.env, policy, episodes, seed)
+        self.evaluation_steps += episodes * clock.episode_steps
         require_finite(measured.cost, "local cost", problem.names)
-        paid = congestion_costs(measured.profile, clock.weights, problem.weights, problem.curves)
+        paid = Load(problem).paid(measured.profile, clock.weights)
         return float((measured.cost + paid).mean()), clock.by_slot(measured.profile)
 
     def _result(self) -> Result:

@@ -11,11 +11,10 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 from torch.distributions import Categorical
 
+from dcc.agents.outside import made_legal
 from dcc.arrays import Array
-from dcc.baselines.a2c_central import joint_observation
 from dcc.errors import TrainingError
-from dcc.joint.system import JointSystem
-from dcc.learner.outside import made_legal
+from dcc.joint.system import JointSystem, joint_observation
 from dcc.problem.base import SharedResourceProblem
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dcc.agents.policy import Policy
 from dcc.arrays import State
 from dcc.baselines.base import Baseline
 from dcc.joint.system import JointSystem
-from dcc.learner.policy import Policy
-from dcc.learners.deep import DeepAgents, Figures
+from dcc.learners.deep import DeepAgents, Metrics
 from dcc.problem.base import SharedResourceProblem
 from dcc.seeding import derive_seed
 from dcc.training.events import Callback
@@ -36,12 +36,12 @@ class DeepBaseline(Baseline):
     def common(self) -> bool:
         """Whether every agent learns from the fleet's mean cost rather than its own."""
 
-    def _learn(self, steps: int, seed: int) -> Figures:
+    def _learn(self, steps: int, seed: int) -> Metrics:
         env, system = self.env, _Team if self.common else JointSystem
         start = functools.partial(system, self.problem, slots=env.slots)
         free = torch.zeros(env.n_agents, env.slots, env.n_resources)
-        figures = self._agents.learn(start, free, steps, seed)
-        return {name: values.cpu() for name, values in figures.items()}
+        metrics = self._agents.learn(start, free, steps, seed)
+        return {name: values.cpu() for name, values in metrics.items()}
 
     def _policy(self) -> Policy:
         return self._agents.policy()

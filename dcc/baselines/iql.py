@@ -9,13 +9,12 @@ from numba import njit
 from pydantic import Field
 
 from dcc import plugins
+from dcc.agents.policy import GreedyPolicy, Policy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline, BaselineSettings
-from dcc.exact.load import Lattice
-from dcc.learner.policy import GreedyPolicy, Policy
+from dcc.exact.load import Load
 from dcc.problem.base import SharedResourceProblem
-from dcc.problem.congestion import total_cost
-from dcc.problem.model import Tables
+from dcc.problem.model import Tables, padded
 from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
 from dcc.settings import Count, Positive, Share, configurable
@@ -81,7 +80,7 @@ class IQL(Baseline):
     """Whether every agent learns from the fleet's mean cost rather than its own."""
 
     def __new__(cls, problem: SharedResourceProblem, **arguments: Any) -> Any:
-        if problem.model is not None:
+        if problem.is_finite:
             return super().__new__(cls)
         deep = plugins.import_object("dcc.baselines.independent_dqn:IndependentDQN")
         return deep(problem, common=cls.common, **arguments)
@@ -149,13 +148,9 @@ class _Loads(NamedTuple):
 
     @classmethod
     def of(cls, problem: SharedResourceProblem) -> "_Loads":
-        lattices = [Lattice.of(column) for column in problem.weights.T]
-        levels = np.column_stack([lattice.levels for lattice in lattices])
-        share = np.zeros((len(lattices), levels.sum(0).max() + 1))
-        for row, lattice, curve in zip(share, lattices, problem.curves, strict=True):
-            total = total_cost(curve, lattice.loads())
-            row[: len(total)] = total / np.arange(len(total)).clip(1)
-        return cls(problem.uses.astype(np.int64) * levels[:, None], share)
+        load = Load(problem)
+        share = padded([total / np.arange(len(total)).clip(1) for total in load.totals()], float)
+        return cls(np.ascontiguousarray(problem.uses * load.levels.T[:, None], np.int64), share)
 
 
 class _Schedule(NamedTuple):
@@ -188,9 +183,14 @@ def _learn(
     Returns each agent's mean absolute error.
     """
     agents, slots, _, actions = q.shape
-    legal, local, first, edges = tables.legal, tables.cost, tables.first, tables.lottery.shape[1]
+    legal, local, indptr, edges = (
+        tables.legal,
+        tables.cost,
+        tables.indptr,
+        tables.alias_table.shape[1],
+    )
     # Flat, because taking a row in the inner loop would cost more than the step itself.
-    successor, lottery = tables.successor.ravel(), tables.lottery.ravel()
+    indices, alias_table = tables.indices.ravel(), tables.alias_table.ravel()
     made, share = loads
     state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
     cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
@@ -201,17 +201,17 @@ def _learn(
             decays = (schedule.before + step) // _DECAY_STEPS
             exploration = schedule.exploration * schedule.exploration_decay**decays
             for i in range(agents):
-                streams[i], chance = uniform(streams[i])
-                state[i] = pick(tables.start_lottery[kind[i]], 0, tables.size[kind[i]], chance)
+                streams[i], draw = uniform(streams[i])
+                state[i] = pick(tables.start_alias_table[kind[i]], 0, tables.size[kind[i]], draw)
 
         for i in range(agents):
-            stream, chance = uniform(streams[i])
+            stream, draw = uniform(streams[i])
             g, s, best, least = kind[i], state[i], 0, math.inf
             for a in range(actions):
                 value = q[i, now, s, a]
                 best = a if value < least else best
                 least = min(least, value)
-            if chance < exploration:
+            if draw < exploration:
                 least = math.inf
                 for a in range(actions):
                     stream, value = uniform(stream)
@@ -230,18 +230,18 @@ def _learn(
 
         for i in range(agents):
             g, s, taken = kind[i], state[i], action[i]
-            streams[i], chance = uniform(streams[i])
+            streams[i], draw = uniform(streams[i])
             row, offset = np.uint32(s * actions + taken), g * edges
-            edge = pick(lottery, offset + first[g, row], offset + first[g, row + 1], chance)
-            after, least = successor[edge], math.inf
+            edge = pick(alias_table, offset + indptr[g, row], offset + indptr[g, row + 1], draw)
+            after, least = indices[edge], math.inf
             for a in range(actions):
                 least = min(least, q[i, then, after, a])
             rate = 1 / (1 + schedule.rate_decay * visits[i, now, s, taken])
             rate = min(max(rate, schedule.least_rate), schedule.most_rate)
-            surprise = cost[i] - gain[i] + schedule.gamma * least - q[i, now, s, taken]
-            q[i, now, s, taken] += rate * surprise
-            gain[i] += schedule.gain_rate * rate * surprise  # differential Q-learning
+            td_error = cost[i] - gain[i] + schedule.gamma * least - q[i, now, s, taken]
+            q[i, now, s, taken] += rate * td_error
+            gain[i] += schedule.gain_rate * rate * td_error  # differential Q-learning
             visits[i, now, s, taken] += 1
-            error[i] += abs(surprise)
+            error[i] += abs(td_error)
             state[i] = after
     return error / max(schedule.steps, 1)

@@ -95,8 +95,8 @@ class _CentralCritics(PPOAgents):
             )
         return features
 
-    def _batch(self, packed: Steps, toll: Tensor, prefix: str = "") -> TensorDict:
-        batch = super()._batch(packed, toll, prefix)
+    def _batch(self, packed: Steps, price_bias: Tensor, prefix: str = "") -> TensorDict:
+        batch = super()._batch(packed, price_bias, prefix)
         own = batch["inputs"]
         if (index := batch.get("index", None)) is not None:
             own = own.gather(1, index[..., None].expand(-1, -1, own.shape[2]))

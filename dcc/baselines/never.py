@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from dcc import plugins
+from dcc.agents.choice import refuse_unfit
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import Batch, LocalEnv
+from dcc.agents.policy import Abstaining, Policy, TablePolicy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline
 from dcc.exact.bound import never_table
-from dcc.learner.base import LocalLearner
-from dcc.learner.choice import refuse_unfit
-from dcc.learner.local_env import Batch, LocalEnv
-from dcc.learner.policy import Abstaining, Policy, TablePolicy
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.simulator import Simulator
+from dcc.problem.usage import Usage, without_resources
 from dcc.seeding import derive_seed
 from dcc.training.events import Callback
 
@@ -33,7 +34,7 @@ class Never(Baseline):
         self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
     ) -> None:
         self._learner: LocalLearner | None = None
-        if problem.model is None and (~problem.uses.any(2)).sum(1).max() > 1:
+        if not problem.is_finite and (~problem.uses.any(2)).sum(1).max() > 1:
             self._learner = learner = plugins.build("learner", "ppo", LocalLearner)
             settings = {"steps": learner.default_steps} | settings
         else:
@@ -50,11 +51,11 @@ class Never(Baseline):
         if self._learner is None:
             return {}
         free = torch.zeros(self.env.n_agents, self.env.slots, self.env.n_resources)
-        figures = self._learner.learn(free, steps, seed) or {}
-        return {name: values.detach().cpu() for name, values in figures.items()}
+        metrics = self._learner.learn(free, steps, seed) or {}
+        return {name: values.detach().cpu() for name, values in metrics.items()}
 
     def _policy(self) -> Policy:
-        if self.problem.model is not None:
+        if self.problem.is_finite:
             table = never_table(self.problem, self.clock.criterion)
             return TablePolicy(table.repeat(self.clock.slots, axis=1))
         return Abstaining(self.blank_policy(None), self.env.uses)
@@ -82,32 +83,24 @@ class _WithoutResources(SharedResourceProblem):
     """`problem`, where an action that uses a resource is legal only if no other is."""
 
     def __init__(self, problem: SharedResourceProblem) -> None:
-        super().__init__(
-            agents=problem.names,
-            actions=problem.actions,
-            uses=problem.uses,
-            congestion=dict(zip(problem.resources, problem.curves, strict=True)),
-            weights=problem.weights,
-            discount=problem.discount,
-            horizon=problem.horizon,
-        )
+        vars(self).update(vars(problem))
         self._problem = problem
 
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
-        allowed = Abstaining(_AnyLegal(), torch.from_numpy(self.uses[agents]))
-        return _Masked(self._problem.simulator(copies, seed, agents), allowed)
+        using = torch.from_numpy(Usage(self.uses[agents]).using)
+        return _Masked(self._problem.simulator(copies, seed, agents), using)
 
 
 class _Masked(Simulator):
-    """`simulator`, offering only the actions that `allowed` might take."""
+    """`simulator`, without the actions marked `using` wherever another is legal."""
 
-    def __init__(self, simulator: Simulator, allowed: Policy) -> None:
+    def __init__(self, simulator: Simulator, using: Tensor) -> None:
         self._simulator = simulator
-        self._allowed = allowed
+        self._using = using
 
     def observe(self) -> dict[str, Tensor]:
         seen = self._simulator.observe()
-        return seen | {"action_mask": self._allowed(seen) > 0}
+        return seen | {"action_mask": without_resources(seen["action_mask"], self._using)}
 
     def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self._simulator.step(action)

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from dcc import plugins
+from dcc.agents.choice import LearnerSpec, refuse_unfit
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy
 from dcc.checks.subject import Crash, Subject, attempt, difference, stored
 from dcc.checks.trial_problems import SAVING, FiniteTrial, VectorTrial
 from dcc.errors import InputError
-from dcc.learner.base import LocalLearner
-from dcc.learner.choice import LearnerSpec, refuse_unfit
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy
 from dcc.problem.base import SharedResourceProblem
 
 _SLOTS = 3
@@ -132,7 +132,7 @@ def _check_masks(subject: Subject, policy: Policy) -> None:
 def _check_planning(subject: Subject) -> None:
     """The two optional methods, which work on tables."""
     env = subject.env
-    if env.n_states is None:
+    if not env.is_finite:
         return
     table = attempt("Its policy, asked about every state,", subject.policy().tabulate, env)
     measured = attempt("measure", subject.learner.measure, table)

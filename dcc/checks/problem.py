@@ -14,7 +14,7 @@ from dcc.checks.problem_model import check_model
 from dcc.checks.problem_tensors import check_tensor_methods, expect
 from dcc.errors import InputError
 from dcc.problem.base import SharedResourceProblem
-from dcc.problem.congestion import check_curve, unit_cost
+from dcc.problem.congestion import unit_cost
 
 _COPIES, _STEPS, _AGENTS = 7, 60, 50
 
@@ -49,8 +49,8 @@ def _blaming(problem: SharedResourceProblem) -> Iterator[None]:
 
 
 def _check_resources(problem: SharedResourceProblem) -> None:
-    for k, (resource, curve) in enumerate(zip(problem.resources, problem.curves, strict=True)):
-        check_curve(curve, resource, problem.weights[:, k])
+    for resource, weights in zip(problem.shared_resources, problem.weights.T, strict=True):
+        resource.check(weights)
     if not problem.uses.any():
         raise InputError("no action uses a resource, so there is nothing to share. Set uses.")
 

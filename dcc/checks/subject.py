@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 
 import dcc
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy
 from dcc.arrays import State
 from dcc.errors import InputError, TrainingError
 from dcc.files.state import read_state, write_state
-from dcc.learner.base import LocalLearner
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy
 
 _COPIES = 16
 
@@ -42,15 +42,15 @@ class Subject:
     def learn(self, price: float | Tensor, steps: int, seed: int) -> None:
         env = self.env
         prices = price * torch.ones(env.n_agents, env.slots, env.n_resources)
-        figures = attempt(f"learn, given {steps} steps,", self.learner.learn, prices, steps, seed)
-        if figures is not None and not (
-            isinstance(figures, Mapping)
-            and all(np.shape(value) in ((), (env.n_agents,)) for value in figures.values())
+        metrics = attempt(f"learn, given {steps} steps,", self.learner.learn, prices, steps, seed)
+        if metrics is not None and not (
+            isinstance(metrics, Mapping)
+            and all(np.shape(value) in ((), (env.n_agents,)) for value in metrics.values())
         ):
             raise InputError(
                 "learn should return None, or a dict of figures with one number for each agent."
             )
-        for name, value in (figures or {}).items():
+        for name, value in (metrics or {}).items():
             if not torch.as_tensor(value).isfinite().all():
                 raise InputError(
                     f"learn, given {steps} steps, reports {name!r} as NaN or infinite, which would "

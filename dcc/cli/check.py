@@ -1,9 +1,9 @@
 """`dcc check`."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from dcc.errors import InputError
-from dcc.runs.config import check_keys, layered, read_config
 
 
 def check(
@@ -19,28 +19,30 @@ def check(
     flags = {key: name for key, name in (("learner", learner), ("problem", problem)) if name}
     if config is None and not flags:
         raise InputError("Give a settings file, --learner or --problem.")
-    merged = layered(read_config(config), flags)
-    check_keys(merged)
+
+    from dcc.runs.config import load_config
+
+    parsed = load_config(config, flags)
 
     from dcc import plugins
     from dcc.checks.learner import check_learner
     from dcc.checks.problem import check_problem
     from dcc.coordination.coordinator import ConstraintCoordinator
-    from dcc.runs.building import build_callbacks, build_problem, build_trainer
+    from dcc.runs.building import build_problem, build_trainer
 
     if config is None and not problem:
-        check_learner(merged["learner"])
+        check_learner(parsed.settings["learner"])
         print(f"The learner {learner} keeps the contract.")
         return
-    built = build_problem(merged)
+    built = build_problem(parsed.problem)
     check_problem(built)
     name = plugins.name_of("problem", type(built))
     print(f"The problem {name} passes its checks.")
     if config is None and not learner:
         return
     # Building the trainer checks every setting, and that each learner suits its agents.
-    trainer = build_trainer({k: v for k, v in merged.items() if k not in _ELSEWHERE}, built)
-    build_callbacks(merged)
+    here = {key: value for key, value in parsed.settings.items() if key not in _ELSEWHERE}
+    trainer = build_trainer(replace(parsed, settings=here), built)
     if isinstance(trainer, ConstraintCoordinator):
         for each in trainer.learners:
             check_learner(each, built)

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from dcc.cli.flags import Whole
-from dcc.cli.overrides import merged_config
 from dcc.errors import TrainingError
 from dcc.files.toml import parse_value
+from dcc.runs.layers import flag_table, layered, read_table
 
 Words = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
@@ -66,7 +66,7 @@ def compare(
         "preset": preset,
         "wandb.enabled": wandb,
     }
-    merged = merged_config(config, flags, settings, example="rounds=20")
+    merged = layered(read_table(config), flag_table(flags, settings, example="rounds=20"))
     if methods:
         merged["methods"] = methods
     # Either flag overrides the file's choice of fleets.
@@ -75,9 +75,9 @@ def compare(
     if devices and fleet is None and isinstance(table := merged.get("problem"), dict):
         merged["problem"] = {k: v for k, v in table.items() if k not in ("fleet", "devices")}
 
-    from dcc.experiments import comparison
+    from dcc.comparison import running
 
-    done = comparison.compare(merged, out, jobs=cores(jobs), ray_address=ray_address, quiet=quiet)
+    done = running.compare(merged, out, jobs=cores(jobs), ray_address=ray_address, quiet=quiet)
     if done.failed:
         first = done.failed[0]
         raise TrainingError(

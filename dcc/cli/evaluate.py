@@ -37,9 +37,9 @@ def evaluate(
     if seed is None or seed < 0:
         raise InputError(f"--seed is {seed}, but it should be at least 0.")
 
-    from dcc.files.policies import read_policy_json
+    from dcc.agents.policy import TablePolicy
+    from dcc.agents.policy_file import read_policy_json
     from dcc.joint import evaluation
-    from dcc.learner.policy import TablePolicy
     from dcc.runs.display import bound_rows, cost_text, fairness_text, show
     from dcc.runs.folder import load_run
 
@@ -60,7 +60,7 @@ def evaluate(
             raise InputError("--drift needs a run on a finite problem, trained with --slots.")
         acting = with_drift(acting, drift, seed)
     replayed = problem.replay(acting, seed=seed) if replay else None  # type: ignore[attr-defined]
-    if simulate or episodes is not None or problem.model is None:
+    if simulate or episodes is not None or not problem.is_finite:
         found = evaluation.simulate(
             problem, acting, slots=slots, criterion=criterion, episodes=episodes, seed=seed
         )

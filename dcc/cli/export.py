@@ -20,6 +20,6 @@ def export(
 
     run = load_run(folder, allow_plugins=allow_plugins)
     if out is None:
-        out = folder / ("policy.pt2" if run.problem.model is None else "policy.json")
+        out = folder / ("policy.json" if run.problem.is_finite else "policy.pt2")
     exporting.export(run, out)
     print(f"Wrote {out}")

@@ -73,8 +73,8 @@ def reproduce(
         "quiet": quiet,
     }
 
-    from dcc.experiments.reproduction import EXPERIMENTS, run_experiments
-    from dcc.experiments.study import QUICK, Study
+    from dcc.paper.reproduction import EXPERIMENTS, run_experiments
+    from dcc.paper.study import QUICK, Study
 
     given = {key: value for key, value in flags.items() if value is not None}
     study = Study(**(QUICK if quick else {}) | given)

@@ -31,13 +31,13 @@ def resume(
         wandb: Log to Weights & Biases. By default as before.
         quiet: Print no progress and no table.
     """
-    from dcc.runs import training
+    from dcc.runs import launch
 
     changes: dict[str, Any] = {} if wandb is None else {"wandb": {"enabled": wandb}}
     if workers is not None:
         changes["workers"] = workers
     if ray_address is not None or workers == 0:
         changes["ray_address"] = ray_address
-    training.resume(
+    launch.resume(
         folder, steps=steps, rounds=rounds, quiet=quiet, allow_plugins=allow_plugins, **changes
     )

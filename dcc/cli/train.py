@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from dcc.cli.flags import AllowPlugins, Whole
-from dcc.cli.overrides import merged_config
 from dcc.errors import InputError
+from dcc.runs.layers import flag_table
 
 
 def train(
@@ -93,12 +93,17 @@ def train(
         "ray_address": ray_address,
         "wandb.enabled": wandb,
     }
-    merged = merged_config(config, flags, settings, example="iterations=4")
 
-    from dcc.runs import training
+    from dcc.runs.config import load_config
+    from dcc.runs.stored import StoredSettings
 
-    training.train(
-        merged,
+    origin = None if start_from is None else StoredSettings(start_from, allow_plugins)
+    parsed = load_config(config, flag_table(flags, settings, example="iterations=4"), origin)
+
+    from dcc.runs import launch
+
+    launch.train(
+        parsed,
         out,
         overwrite=overwrite,
         quiet=quiet,

@@ -1,7 +1,16 @@
-"""The three timescales of DCC."""
+"""The three timescales of DCC: the paper's Algorithm 1, with one method for each loop.
+
+Each agent i solves a constrained MDP, in which the others appear only as a congestion estimate:
+
+    J_i(theta) = min over policies of local cost + congestion_i(theta_(-i)) * usage,
+                 subject to usage <= theta_i.
+
+The coordinator minimises the surrogate cost J(theta) = sum_i J_i(theta).
+"""
 
 import copy
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,31 +18,45 @@ from typing import Any
 import numpy as np
 
 from dcc import plugins
+from dcc.agents.choice import Learners, assign, describe_groups, named
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
-from dcc.coordination.fleet import Fleet
-from dcc.coordination.gradients import Probes, Slopes, Solution, multiplier_slopes
-from dcc.coordination.group import Report
-from dcc.coordination.inheritance import forebears, inherit_learning
-from dcc.coordination.keeper import Keeper
+from dcc.coordination.gradients import SPSA, Sensitivities, Solution, from_multipliers
+from dcc.coordination.incumbent import Incumbent
+from dcc.coordination.inheritance import inherit_learning, matched_agents
 from dcc.coordination.limits import Limits, per_agent
-from dcc.coordination.memory import require_memory
 from dcc.coordination.multipliers import MultiplierRule
-from dcc.coordination.pricing import PRICINGS, Quote
-from dcc.coordination.remote import RemoteFleet
+from dcc.coordination.pricing import PRICINGS, CongestionEstimate, estimated_cost
 from dcc.coordination.schedule import Schedule, Steps
-from dcc.coordination.settings import with_preset
+from dcc.coordination.selection import Selection
+from dcc.coordination.settings import Settings
 from dcc.coordination.theta import Descent, ThetaOptimizer
 from dcc.errors import InputError, require_finite
 from dcc.joint.evaluation import evaluate
-from dcc.learner.choice import Learners, assign, describe_groups
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy
+from dcc.pool.local import AgentPool
+from dcc.pool.messages import PolicyId, Role, SlotReport
+from dcc.pool.remote import RemotePool
 from dcc.problem.base import SharedResourceProblem
+from dcc.problem.memory import require_memory
 from dcc.seeding import derive_seed
 from dcc.settings import settings_of
-from dcc.training.events import Callback, LearnEvent, MultiplierEvent, RoundEvent
+from dcc.training.events import Callback, MultiplierEvent, RoundEvent
 from dcc.training.result import Result
 from dcc.training.trainer import Trainer
+
+
+@dataclass(frozen=True)
+class _Round:
+    """What the solves of one round share."""
+
+    theta: Array
+    estimate: CongestionEstimate
+    price: Array  # the first of the round
+    opening: SlotReport  # the agents' best response to it
+    steps: Steps
+    rng: np.random.Generator
+    iterates: dict[PolicyId, SlotReport]  # the best responses of the unperturbed solve
 
 
 class ConstraintCoordinator(Trainer):
@@ -57,9 +80,8 @@ class ConstraintCoordinator(Trainer):
         callbacks: Sequence[Callback] = (),
         **settings: Any,
     ) -> None:
-        self.settings, learner = with_preset(settings, learner, problem)
-        s = self.settings
-        self._groups = assign(problem, learner, s.criterion)
+        self.settings = s = Settings.of(settings)
+        self._groups = assign(problem, s.learner(named(problem, learner)), s.criterion)
         env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
         if s.ray_address is None:
             require_memory(problem, env.clock)
@@ -78,130 +100,128 @@ class ConstraintCoordinator(Trainer):
         self._carried = np.zeros_like(self.theta)  # the part of a price that outlives its round
         self._coupling = np.zeros_like(self.theta)  # as last reported
         self._head_start = 0  # rounds of decay that a warm start has behind it
-        place = RemoteFleet if s.workers or s.ray_address else Fleet
-        self._fleet = place(env, self._groups, derive_seed(s.seed, "setup"), s)
-        self._keeper = Keeper(problem, self._fleet, s, self._limits)
-
-    def fit(self) -> Result:
-        try:
-            return super().fit()
-        finally:
-            self._fleet.close()
+        agents = env, self._groups, derive_seed(s.seed, "setup"), s.episodes
+        ray = s.workers, s.ray_address, s.patience
+        self._pool = RemotePool(*agents, *ray) if s.workers or s.ray_address else AgentPool(*agents)
+        self._selection = Selection(problem, self._pool, s, self._limits)
 
     def _train_round(self) -> RoundEvent:
-        """Slow timescale: solve every agent's constrained problem at theta, then move theta."""
-        theta = self.theta
+        """Slow timescale: solve every agent's constrained MDP at theta, then move theta."""
         now = self._open_round()
-        probes = None
+        solve, theta, estimate = partial(self._dual_ascent, now), now.theta, now.estimate
         if self.settings.gradient == "spsa":
-            self._fleet.fork()
-            solve = partial(self._solve, now, probe=True)
-            probes = Probes(solve, theta, now.quote, now.steps.perturbation, now.rng)
-        solution = self._solve(now, theta, now.quote.congestion, probe=False)
-        if probes is None:
-            slopes = multiplier_slopes(solution, theta, now.quote.slope)
+            self._pool.fork()
+            spsa = SPSA(
+                partial(solve, probe=True), theta, estimate, now.steps.perturbation, now.rng
+            )
+            solution = solve(theta, estimate.congestion)
+            sensitivities = spsa.sensitivities(solution, self.clock, now.steps.price)
         else:
-            slopes = probes.slopes(solution, self.clock, now.steps.price)
-        return self._close_round(now, self._move_theta(now, solution, slopes))
+            solution = solve(theta, estimate.congestion)
+            sensitivities = from_multipliers(solution, theta, estimate.slope)
+        return self._close_round(now, self._move_theta(now, solution, sensitivities))
 
-    def _solve(self, now: "_Round", theta: Array, congestion: Array, *, probe: bool) -> Solution:
-        """Middle timescale: move the multipliers toward `theta`'s. A probe leaves no trace."""
+    def _dual_ascent(
+        self, now: _Round, theta: Array, congestion: Array, *, probe: bool = False
+    ) -> Solution:
+        """Middle timescale: multipliers += step * (usage - theta). A `probe` leaves no trace."""
         rule = copy.deepcopy(self._rule) if probe else self._rule
         price, report = now.price, now.opening
         multipliers = price - congestion  # a warm start keeps the price, whatever its parts
         for iteration in range(self.settings.iterations):
             if iteration:
                 price = congestion + multipliers
-                report = self._respond(now.iterates, price, iteration, probe=probe)
+                report = self._best_response(price, iteration, probe=probe)
             violation = report.usage - theta
             paid = congestion * report.usage + multipliers * violation
             lagrangian = report.cost + self.clock.overall(paid).sum(1)
             multipliers = rule.update(multipliers, violation, now.steps.multiplier)
             require_finite(multipliers, "multiplier", self.problem.names)
             if not probe:
+                now.iterates[iteration] = report
                 self._tell_multipliers(iteration, price, report.usage, violation, multipliers)
         if probe:
-            self._fleet.rewind()
+            self._pool.rewind()
         return Solution(lagrangian, multipliers, report.usage)
 
-    def _respond(
-        self, iterates: dict[str, Report], price: Array, iteration: int, *, probe: bool
-    ) -> Report:
-        """Fast timescale: agents learn at `price`, and report on the policy that they reach."""
+    def _best_response(self, price: Array, iteration: int, *, probe: bool = False) -> SlotReport:
+        """Fast timescale: agents learn on local cost + `price` * usage, and report both."""
         samples = self._schedule.samples(iteration)
-        figures = self._fleet.learn(price, *samples, self._seed("learn", iteration))
-        name = f"iterate-{iteration}"
-        self._fleet.hold(name)
-        report = self._fleet.measure(name, self._seed("measure"))
+        metrics = self._pool.learn(price, *samples, self._seed("learn", iteration))
+        self._pool.hold(iteration)
+        report = self._pool.measure_slots(iteration, self._seed("measure"))
         if not probe:
-            iterates[name] = report
-            steps = self._fleet.samples()[0]
-            event = LearnEvent(round=self.round + 1, learning_steps=steps, metrics=figures)
-            for callback in self.callbacks:
-                callback.on_learn(event)
+            self._tell_learning(self._pool.samples()[0], metrics)
         return report
 
-    def _open_round(self) -> "_Round":
-        """Quote prices for theta, and let agents answer them. All solves go on from here."""
-        s, theta, finished = self.settings, self.theta, self.round + self._head_start
-        self._fleet.begin_round()
-        rng = np.random.default_rng(self._seed("round"))
-        quote = PRICINGS[s.pricing](self.problem, self.clock, theta, self._keeper.last.usage)
-        price = self._carried + (quote.marginal(theta) if s.warm_start == "marginal" else 0)
-        noise = self._schedule.jitter(finished) * price.mean((0, 1)) * rng.normal(size=price.shape)
-        price = np.maximum(price + noise, quote.congestion)
-        iterates: dict[str, Report] = {}
-        opening = self._respond(iterates, price, 0, probe=False)
-        steps = self._schedule.steps_after(finished, price, np.maximum(theta, opening.usage))
-        lost = rng.random(len(theta)) < s.missing * (self.round > 0)
-        return _Round(theta, quote, price, opening, steps, rng, lost, iterates)
+    def _move_theta(self, now: _Round, solution: Solution, sensitivities: Sensitivities) -> Array:
+        """theta = project(theta - step * gradient), for agents that reported. Returns the gradient.
 
-    def _move_theta(self, now: "_Round", solution: Solution, slopes: Slopes) -> Array:
-        """Take one step on theta, and return the gradient. Unheard agents keep their budgets."""
-        s, theta = self.settings, now.theta
-        heard = ~(now.lost | self._fleet.late)[:, None, None]
-        self.multipliers = np.where(heard, solution.multipliers, self.multipliers)
-        self._coupling = np.where(heard, slopes.coupling, self._coupling)
-        gradient = heard * (slopes.own + now.quote.externality(self._coupling))
+        gradient_i = dJ_i / dtheta_i + sum over j != i of dJ_j / dtheta_(-j).
+        """
+        s, theta, reported = self.settings, now.theta, self._pool.reported[:, None, None]
+        self.multipliers = np.where(reported, solution.multipliers, self.multipliers)
+        self._coupling = np.where(reported, sensitivities.coupling, self._coupling)
+        gradient = reported * (sensitivities.own + now.estimate.externality(self._coupling))
         require_finite(gradient, "gradient", self.problem.names)
-        curvature = now.quote.curvature * (s.theta_step is None)  # a given step is taken as it is
-        descent = Descent(heard * now.steps.theta, curvature, self._limits)
+        curvature = now.estimate.curvature * (s.theta_step is None)  # a given step is taken as is
+        descent = Descent(reported * now.steps.theta, curvature, self._limits)
         proposal = np.broadcast_to(self._optimizer.step(theta, gradient, descent), theta.shape)
         require_finite(proposal, "budget", self.problem.names)
         self.theta = self._limits.project(proposal)
         if s.warm_start == "last":
-            self._carried = now.quote.congestion + self.multipliers
+            self._carried = now.estimate.congestion + self.multipliers
         else:
-            self._carried = np.where(heard, descent.resistance(theta, gradient), self._carried)
+            held = descent.constraint_price(theta, gradient)
+            self._carried = np.where(reported, held, self._carried)
         return np.asarray(gradient)
 
-    def _close_round(self, now: "_Round", gradient: Array) -> RoundEvent:
-        """Turn the round's iterates into policies within its budgets, and keep the best."""
-        keeper, fleet, seed = self._keeper, self._fleet, self._seed("measure")
-        idle = keeper.deliver(now.iterates, now.theta, now.quote, now.steps.price, seed, now.lost)
+    def _open_round(self) -> _Round:
+        """Estimate congestion at theta, and get the first response, which all solves share."""
+        s, theta, finished = self.settings, self.theta, self.round + self._head_start
+        self._pool.begin_round()
+        rng = np.random.default_rng(self._seed("round"))
+        profile = self._selection.last.profile
+        estimate = PRICINGS[s.pricing](self.problem, self.clock, theta, profile)
+        price = self._carried + (estimate.marginal(theta) if s.warm_start == "marginal" else 0)
+        noise = self._schedule.jitter(finished) * price.mean((0, 1)) * rng.normal(size=price.shape)
+        price = np.maximum(price + noise, estimate.congestion)
+        self._pool.lost = rng.random(len(theta)) < s.missing * (self.round > 0)
+        opening = self._best_response(price, 0)
+        steps = self._schedule.steps_after(finished, price, np.maximum(theta, opening.usage))
+        return _Round(theta, estimate, price, opening, steps, rng, iterates={})
+
+    def _close_round(self, now: _Round, gradient: Array) -> RoundEvent:
+        """Mix the round's iterates into policies within its budgets, and keep the best."""
+        selection, pool, seed = self._selection, self._pool, self._seed("measure")
+        pool.hold(Role.ABSTAINING)  # which is within any budget that can be met
+        abstaining = pool.measure_slots(Role.ABSTAINING, seed)
+        parts = {**now.iterates, Role.ABSTAINING: abstaining}
+        selection.mix(parts, now.theta, now.estimate.congestion, now.steps.price, seed)
         if self.round == 0:
-            self._schedule.calibrate(now.opening, idle)
-        keeper.judge(
-            self.round + 1, [*now.iterates][-1], now.theta, self.multipliers, seed, now.lost
-        )
-        self.learning_steps, self.evaluation_steps = fleet.samples()
-        fleet.end_round()
+            self._schedule.calibrate(now.opening, abstaining)
+        challenger = Incumbent(now.theta, self.multipliers, self.round + 1)
+        selection.update_incumbent(challenger, self.settings.iterations - 1, seed)
+        pool.tidy()
+        self.learning_steps, self.evaluation_steps = pool.samples()
+        pool.end_round()
 
         def exact_cost() -> float:
-            return evaluate(self.problem, fleet.policy("last"), criterion=self.clock.criterion).cost
+            policy = pool.policy(Role.LAST)
+            return evaluate(self.problem, policy, criterion=self.clock.criterion).cost
 
         return RoundEvent(
             round=self.round + 1,
             learning_steps=self.learning_steps,
             evaluation_steps=self.evaluation_steps,
-            usage=self.clock.by_slot(keeper.last.usage),
-            estimated_cost=keeper.estimate(keeper.last),
+            usage=self.clock.by_slot(selection.last.profile),
+            estimated_cost=estimated_cost(self.problem, self.clock, selection.last),
             lower_bound=self.lower_bound,
             theta=now.theta,
             multipliers=self.multipliers,
             gradient=gradient,
-            surrogate_cost=keeper.surrogate(keeper.last, now.quote),
-            exact_cost=None if self.problem.model is None or fleet.late.any() else exact_cost,
+            surrogate_cost=now.estimate.surrogate_cost(self.clock, selection.last),
+            exact_cost=exact_cost if self.problem.is_finite and not pool.late.any() else None,
         )
 
     def _tell_multipliers(
@@ -222,38 +242,42 @@ class ConstraintCoordinator(Trainer):
         return derive_seed(self.seed, self.round, *purpose)
 
     def _result(self) -> Result:
-        self._fleet.wait()
-        final = self._keeper.finish(self._seed("finish"))._asdict()
-        learning_steps, evaluation_steps = self._fleet.samples()
+        self._pool.wait()
+        final = self._selection.finish(self._seed("finish"))._asdict()
+        learning_steps, evaluation_steps = self._pool.samples()
         return Result.of(
             self.problem,
             clock=self.clock,
             lower_bound=self.lower_bound,
             rounds=self.round,
-            best_round=self._keeper.best_round,
+            best_round=self._selection.best.round,
             learning_steps=learning_steps,
             evaluation_steps=evaluation_steps,
-            numbers_sent=self._fleet.sent,
-            numbers_received=self._fleet.received,
+            numbers_sent=self._pool.sent,
+            numbers_received=self._pool.received,
             **final,
         )
+
+    def fit(self) -> Result:
+        with closing(self._pool):
+            return super().fit()
 
     def start_from(self, previous: Trainer) -> None:
         if not isinstance(previous, ConstraintCoordinator) or self.round:
             raise InputError("Only a new run of dcc can start from another run of dcc.")
-        found = forebears(self.problem, previous.problem)
+        found = matched_agents(self.problem, previous.problem)
         known, theta = found >= 0, self.theta.copy()
         if previous.clock == self.clock:
             theta[known] = previous.theta[found[known]]
-            self._keeper.last.usage[known] = previous._keeper.last.usage[found[known]]
+            self._selection.last.profile[known] = previous._selection.last.profile[found[known]]
             self._head_start = previous.round // 2
         else:
             theta[known] = previous.clock.overall(previous.theta)[found[known], None]
         self.theta = self._limits.project(theta)
-        inherit_learning(self._fleet, previous._fleet, found)
+        inherit_learning(self._pool, previous._pool, found)
 
     def blank_policy(self, agents: Array | None) -> Policy:
-        return self._fleet.blank_policy(agents)
+        return self._pool.blank_policy(agents)
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -267,14 +291,14 @@ class ConstraintCoordinator(Trainer):
         }
 
     def state_dict(self) -> State:
-        return super().state_dict() | {
+        return super().state_dict() | {  # these keys are in stored runs
             "theta": self.theta,
             "multipliers": self.multipliers,
             "carried": self._carried,
             "coupling": self._coupling,
             "head_start": self._head_start,
-            "fleet": self._fleet.state_dict(),
-            "keeper": self._keeper.state_dict(),
+            "fleet": self._pool.state_dict(),
+            "keeper": self._selection.state_dict(),
             "schedule": self._schedule.state_dict(),
             "rule": self._rule.state_dict(),
             "optimizer": self._optimizer.state_dict(),
@@ -285,22 +309,8 @@ class ConstraintCoordinator(Trainer):
         self.theta, self.multipliers = state["theta"], state["multipliers"]
         self._carried, self._coupling = state["carried"], state["coupling"]
         self._head_start = state["head_start"]
-        self._fleet.load_state_dict(state["fleet"])
-        self._keeper.load_state_dict(state["keeper"])
+        self._pool.load_state_dict(state["fleet"])
+        self._selection.load_state_dict(state["keeper"])
         self._schedule.load_state_dict(state["schedule"])
         self._rule.load_state_dict(state["rule"])
         self._optimizer.load_state_dict(state["optimizer"])
-
-
-@dataclass(frozen=True)
-class _Round:
-    """What the solves of one round share."""
-
-    theta: Array
-    quote: Quote
-    price: Array  # the first of the round
-    opening: Report  # the agents' answer to it
-    steps: Steps
-    rng: np.random.Generator
-    lost: Array  # [N] whose report of this round will not arrive
-    iterates: dict[str, Report]  # the policies of the unperturbed solve, by their names

@@ -13,34 +13,34 @@ from typing import NamedTuple
 import numpy as np
 
 from dcc.arrays import Array
-from dcc.coordination.pricing import Quote
+from dcc.coordination.pricing import CongestionEstimate
 from dcc.problem.clock import Clock
 
 
 class Solution(NamedTuple):
     """Where the two inner loops ended, for one budget and one congestion estimate."""
 
-    value: Array  # [N] the Lagrangian
+    value: Array  # [N] the Lagrangian, which estimates J_i
     multipliers: Array  # [N, L, K]
     usage: Array  # [N, L, K]
 
 
-class Slopes(NamedTuple):
+class Sensitivities(NamedTuple):
     """The derivatives of each agent's constrained optimum."""
 
-    own: Array  # in its own budget
-    coupling: Array  # in the others' load
+    own: Array  # dJ_i / dtheta_i
+    coupling: Array  # dJ_i / dtheta_(-i)
 
 
-def multiplier_slopes(solution: Solution, theta: Array, slope: Array) -> Slopes:
-    """The envelope theorem: -multiplier, and usage times the `slope` of the congestion."""
+def from_multipliers(solution: Solution, theta: Array, slope: Array) -> Sensitivities:
+    """The envelope theorem: own = -multiplier, and coupling = usage * the congestion's `slope`."""
     # The last greedy policy's usage jumps around the budget. The optimum sits on it if it binds.
     usage = np.where(solution.multipliers > 0, theta, np.minimum(solution.usage, theta))
-    return Slopes(-solution.multipliers, usage * slope)
+    return Sensitivities(-solution.multipliers, usage * slope)
 
 
-class Probes:
-    """SPSA: two more solves, at (theta_i + e, theta_(-i)) and (theta_i, theta_(-i) + e).
+class SPSA:
+    """Two more solves, at (theta_i + e, theta_(-i)) and (theta_i, theta_(-i) + e).
 
     Each e is plus or minus `width`, turned back at the edge of [0, 1]. `solve(theta, congestion)`
     must use the same random numbers every time.
@@ -50,28 +50,32 @@ class Probes:
         self,
         solve: Callable[[Array, Array], Solution],
         theta: Array,
-        quote: Quote,
+        estimate: CongestionEstimate,
         width: Array,
         rng: np.random.Generator,
     ) -> None:
         shift = width * rng.choice([-1.0, 1.0], theta.shape)
         self._theta = theta
         self._own_shift = np.where((theta + shift < 0) | (theta + shift > 1), -shift, shift)
-        shift = shift * quote.weights
-        self._others_shift = np.where(quote.others + shift < 0, -shift, shift)
-        congestion = quote.perturbed(self._others_shift)
-        self._secant = (congestion - quote.congestion) / self._others_shift
-        self._own = solve(theta + self._own_shift, quote.congestion)
+        shift = shift * estimate.weights
+        self._others_shift = np.where(estimate.others + shift < 0, -shift, shift)
+        congestion = estimate.perturbed(self._others_shift)
+        self._secant = (congestion - estimate.congestion) / self._others_shift
+        self._own = solve(theta + self._own_shift, estimate.congestion)
         self._others = solve(theta, congestion)
 
-    def slopes(self, solution: Solution, clock: Clock, limit: Array) -> Slopes:
+    def sensitivities(self, solution: Solution, clock: Clock, limit: Array) -> Sensitivities:
         """Finite differences against the unperturbed `solution`.
 
-        With one budget for each agent that is the difference over e. With several, one difference
-        cannot tell them apart, so it corrects the multipliers' estimate along the direction of e.
-        No correction exceeds `limit`, in cost per use.
+        One difference cannot tell an agent's several budgets apart. So it corrects g, the estimate
+        from the multipliers, along e alone. With <., .> the slot-weighted product,
+
+            sensitivity = g + e * (J(theta + e) - J(theta) - <g, e>) / <e, e>.
+
+        With one budget, g cancels, and this is the paper's (J(theta + e) - J(theta)) / e. Noise in
+        J is divided by e, so no correction may exceed `limit`, in cost per use.
         """
-        guess = multiplier_slopes(solution, self._theta, self._secant)
+        guess = from_multipliers(solution, self._theta, self._secant)
 
         def corrected(guess: Array, probe: Solution, shift: Array) -> Array:
             unexplained = probe.value - solution.value - clock.overall(guess * shift).sum(1)
@@ -81,4 +85,4 @@ class Probes:
         own = corrected(guess.own, self._own, self._own_shift)
         coupling = corrected(guess.coupling, self._others, self._others_shift)
         # A larger budget never hurts its owner, and nobody pays for more than their budget.
-        return Slopes(np.minimum(own, 0), coupling.clip(0, self._theta * self._secant))
+        return Sensitivities(np.minimum(own, 0), coupling.clip(0, self._theta * self._secant))

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 
 from dcc.arrays import Array
-from dcc.coordination.fleet import Fleet
 from dcc.errors import InputError
+from dcc.pool.local import AgentPool
 from dcc.problem.base import SharedResourceProblem
+from dcc.problem.finite import finite
 
 
-def forebears(problem: SharedResourceProblem, previous: SharedResourceProblem) -> Array:
+def matched_agents(problem: SharedResourceProblem, previous: SharedResourceProblem) -> Array:
     """Each agent's position in the `previous` fleet, or -1 if it is new or has changed."""
     if (problem.actions, problem.resources) != (previous.actions, previous.resources):
         raise InputError("A run can only start from one with the same actions and resources.")
@@ -19,30 +20,31 @@ def forebears(problem: SharedResourceProblem, previous: SharedResourceProblem) -
     found = np.array([positions.get(name, -1) for name in problem.names])
     if (found < 0).all():
         raise InputError("No agent has the name of one in the run to start from.")
-    if problem.model is not None and previous.model is not None:
-        kinds = np.column_stack([problem.model.kind, previous.model.kind[found]])
+    if problem.is_finite and previous.is_finite:
+        model, earlier = finite(problem).model, finite(previous).model
+        kinds = np.column_stack([model.kind, earlier.kind[found]])
         for new, old in np.unique(kinds, axis=0):
-            if not problem.model.kinds[new].matches(previous.model.kinds[old]):
+            if not model.kinds[new].matches(earlier.kinds[old]):
                 found[(kinds == (new, old)).all(1)] = -1
     return found
 
 
-def inherit_learning(fleet: Fleet, previous: Fleet, found: Array) -> None:
+def inherit_learning(pool: AgentPool, previous: AgentPool, found: Array) -> None:
     """Copy learners' states between agents that are the same and have the same kind of learner."""
-    if fleet.env.clock != previous.env.clock:
+    if pool.env.clock != previous.env.clock:
         return
-    state, old_groups = fleet.state_dict(), previous.state_dict()["groups"]
-    for learner, agents, group in zip(fleet.learners, fleet.members, state["groups"], strict=True):
+    state, old_groups = pool.state_dict(), previous.state_dict()["groups"]
+    for learner, agents, group in zip(pool.learners, pool.members, state["groups"], strict=True):
         for old_learner, old_agents, old_group in zip(
             previous.learners, previous.members, old_groups, strict=True
         ):
             rows = np.flatnonzero(np.isin(found[agents], old_agents))
             if type(learner) is type(old_learner) and len(rows):
                 sources = np.searchsorted(old_agents, found[agents][rows])
-                names = [fleet.env.names[agent] for agent in agents]
+                names = [pool.env.names[agent] for agent in agents]
                 copier = _RowCopier(names, rows, sources, len(old_agents))
                 group["learner"] = copier.copy(group["learner"], old_group["learner"])
-    fleet.load_state_dict(state)
+    pool.load_state_dict(state)
 
 
 class _RowCopier:

@@ -8,6 +8,7 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.errors import InputError, suggest
 from dcc.problem.base import SharedResourceProblem
+from dcc.problem.usage import MOST_USAGE
 
 
 class Limits:
@@ -20,7 +21,7 @@ class Limits:
         reaches = problem.uses.sum(1, keepdims=True) > 0
         self.weights = problem.weights[:, None]
         self.floor = per_agent(problem, "floor", floor, 0.0) * reaches
-        self.ceiling = per_agent(problem, "ceiling", ceiling, 1.0) * reaches
+        self.ceiling = per_agent(problem, "ceiling", ceiling, MOST_USAGE) * reaches
         self.cap = _per_resource(problem, cap)
         capped = np.isfinite(self.cap).any()
         self.set_by_operator = bool(capped or self.floor.any() or (self.ceiling < reaches).any())
@@ -42,7 +43,7 @@ class Limits:
         """`theta` less its projection, as far as the operator's limits are the cause."""
         cut = self.weights * self._cut(theta)
         floor = np.where(self.floor > 0, self.floor, -np.inf)
-        ceiling = np.where(self.ceiling < 1, self.ceiling, np.inf)
+        ceiling = np.where(self.ceiling < MOST_USAGE, self.ceiling, np.inf)
         return np.asarray(theta - (theta - cut).clip(floor, ceiling))
 
     def _clip(self, theta: Array) -> Array:
@@ -90,7 +91,7 @@ def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default:
             f"{setting} should be one number, a table by name, or one entry for each of the "
             f"{n} agents; an entry is a number, or one for each of the {k} resources."
         )
-    if not (valid := (values >= 0) & (values <= 1)).all():
+    if not (valid := (values >= 0) & (values <= MOST_USAGE)).all():
         raise InputError(f"{setting} holds {values[~valid][0]:g}, but budgets lie in [0, 1].")
     return values[:, None]
 

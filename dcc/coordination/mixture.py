@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from dcc.arrays import Array
-from dcc.coordination.group import Report
+from dcc.pool.messages import SlotReport
 from dcc.problem.clock import Clock
 
 _AGENTS_AT_ONCE = 250
@@ -18,9 +18,11 @@ _SLOT_PENALTY, _OVERALL_PENALTY = 3.0, 1e4  # in typical prices, per unit of exc
 
 
 def mixture_weights(
-    reports: Sequence[Report], theta: Array, congestion: Array, price: Array, clock: Clock
+    reports: Sequence[SlotReport], theta: Array, congestion: Array, price: Array, clock: Clock
 ) -> Array:
-    """The weights [N, P] of each agent's cheapest mixture of P policies within `theta`.
+    """The weights [N, P] of each agent's cheapest mixture of P policies within `theta`:
+
+        minimise sum_p x_p * (cost_p + congestion * usage_p),  with sum_p x_p * usage_p <= theta.
 
     A few policies cannot match every slot's budget at once, so an excess in one slot is only
     costly, while an excess over all slots is avoided whenever it can be. `price` [K] is typical.
@@ -44,13 +46,6 @@ def mixture_weights(
         agents = over[first : first + _AGENTS_AT_ONCE]
         weights[agents] = _solve(cost[agents], used[agents], allowed[agents], penalty)
     return weights
-
-
-def thinning_weights(usage: Array, fallback: Array, budget: Array) -> Array:
-    """Weights [N, 2] that move `usage` [N, K] toward `fallback` just enough to meet `budget`."""
-    needed = (usage - budget) / np.maximum(usage - fallback, 1e-12)
-    share = needed.max(1).clip(0, 1)
-    return np.column_stack([1 - share, share])
 
 
 def _solve(cost: Array, used: Array, allowed: Array, penalty: Array) -> Array:

@@ -1,4 +1,9 @@
-"""What congestion an agent should expect, given the others' budgets."""
+"""What congestion an agent should expect, given the others' budgets.
+
+With w_i an agent's weight, d the congestion curve and f(n) = n * d(n), a use costs the agent
+w_i * d(m + w_i) and the fleet f(m + w_i) - f(m), where m is the others' load in that step. The
+difference is the use's externality. The two pricings differ in what they take m to be.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,21 +11,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcc.arrays import Array
-from dcc.exact.load import Crowding, Lattice, crowding
+from dcc.exact.load import Load
+from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
-from dcc.problem.congestion import total_cost, unit_cost
 
 _NUDGE = 1e-4  # slopes are secants this wide, so d(n) = (n - 1) ** 0.5 has one at n = 1
 FINEST = 16  # lattice points for the heaviest agent: prices need less precision than results
 
 
 @dataclass(frozen=True)
-class Quote:
+class CongestionEstimate:
     """The fleet's congestion around one theta. Arrays are [N, L, K]."""
 
     weights: Array  # [N, 1, K]
-    others: Array  # the others' budgeted load
+    others: Array  # the others' budgeted load: the paper's theta_(-i)
     congestion: Array  # what one use costs the agent itself
     slope: Array  # of `congestion`, in `others`
     curvature: Array  # [L, K], of the fleet's congestion cost, in its load
@@ -28,49 +33,69 @@ class Quote:
     correction: Array | float = 0.0  # the part of the externality that `slope` misses
 
     def externality(self, coupling: Array) -> Array:
-        """What one use costs the others, given each agent's cost per unit of the others' load."""
+        """What one use costs the others: w_i * sum over j != i of coupling_j, + correction_i."""
         return np.asarray(self.weights * (coupling.sum(0) - coupling) + self.correction)
 
     def marginal(self, theta: Array) -> Array:
         """What one use costs the fleet, if everyone uses their budget."""
         return np.asarray(self.congestion + self.externality(theta * self.slope))
 
+    def surrogate_cost(self, clock: Clock, report: StepReport) -> float:
+        """The paper's J-hat: the mean cost of an agent, if congestion were just as estimated."""
+        paid = clock.overall(self.congestion * clock.by_slot(report.profile)).sum(1)
+        return float((report.cost + paid).mean())
 
-def mean_field(problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array) -> Quote:
-    """The paper's price: d(1 + the others' budgets), as if they used just that in every step."""
-    weights = problem.weights[:, None]
+
+def mean_field(
+    problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array
+) -> CongestionEstimate:
+    """The paper's price, d(1 + theta_(-i)): m is the others' budgeted load, in every step."""
+    weights, resources = problem.weights[:, None], problem.shared_resources
     load = (weights * theta).sum(0)
     others = (load - weights * theta).clip(0)
 
     def congestion(shift: Array | float) -> Array:
         seen = weights + (others + shift).clip(0)
-        costs = [unit_cost(curve, seen[..., k]) for k, curve in enumerate(problem.curves)]
+        costs = [resource.unit_cost(seen[..., k]) for k, resource in enumerate(resources)]
         return np.asarray(weights * np.stack(costs, axis=-1))
 
     up = _NUDGE * weights
     down = np.minimum(up, others)
     slope = (congestion(up) - congestion(-down)) / (up + down)
     curvature = np.empty_like(load)
-    for k, (curve, w) in enumerate(zip(problem.curves, problem.weights.mean(0), strict=True)):
-        low, middle, high = (total_cost(curve, load[:, k] + more * w) for more in range(3))
+    for k, (resource, w) in enumerate(zip(resources, problem.weights.mean(0), strict=True)):
+        low, middle, high = (resource.total_cost(load[:, k] + more * w) for more in range(3))
         curvature[:, k] = (high - 2 * middle + low) / w**2
-    return Quote(weights, others, congestion(0.0), slope, curvature, congestion)
+    return CongestionEstimate(weights, others, congestion(0.0), slope, curvature, congestion)
 
 
-def expected(problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array) -> Quote:
-    """Prices from the distribution of the others' load in each step.
+def expected(
+    problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array
+) -> CongestionEstimate:
+    """Prices from the distribution of m in each step, since agents use a resource in bursts.
 
-    Each agent's reported `profile` [N, T, K] says when it uses a resource, and theta how much. A
-    step counts toward an agent's price as far as the agent is likely to use the resource in it.
+    An agent's reported `profile` [N, T, K] says when it uses a resource, and theta how much. With
+    mean_t the weighted mean over the steps of one slot,
+
+        timing_it = profile_it / mean_t profile_it,     P(i uses it in t) = timing_it * theta_i,
+        congestion_i = mean_t timing_it * E[w_i * d(m_t + w_i)],
+        marginal_i = mean_t timing_it * E[f(m_t + w_i) - f(m_t)].
+
+    The last is the exact derivative of the fleet's congestion cost in theta_i. The gradient is
+    built from one coupling for each agent, which cannot say whose uses fall in the same steps. So
+
+        correction_i = marginal_i - congestion_i - w_i * sum over j != i of theta_j * slope_j
+
+    makes the externality exact where all use their budgets, and leaves the rest to the couplings.
     """
     weights = problem.weights[:, None]
-    timing = (profile + 1e-3) / clock.by_step(clock.by_slot(profile + 1e-3))
-    chance = timing * clock.by_step(theta)
-    own, added, slope, curvature = _crowding(problem, chance)
+    profile = profile + 1e-3  # an agent that has not used it yet is taken to use it evenly
+    timing = profile / clock.by_step(clock.by_slot(profile))
+    own, added, slope, curvature = Load(problem, FINEST).crowding(timing * clock.by_step(theta))
     congestion, marginal = clock.by_slot(own * timing), clock.by_slot(added * timing)
     slope = weights * clock.by_slot(slope * timing)
     coupling = theta * slope
-    return Quote(
+    return CongestionEstimate(
         weights=weights,
         others=((weights * theta).sum(0) - weights * theta).clip(0),
         congestion=congestion,
@@ -81,18 +106,9 @@ def expected(problem: SharedResourceProblem, clock: Clock, theta: Array, profile
     )
 
 
-def step_prices(problem: SharedResourceProblem, profile: Array) -> Array:
-    """What a use adds to the fleet's cost in each single step, [N, T, K]."""
-    return _crowding(problem, profile).added
-
-
-def _crowding(problem: SharedResourceProblem, profile: Array) -> Crowding:
-    """The crowding of every resource, along a last axis."""
-    crowds = [
-        crowding(profile[..., k], Lattice.of(problem.weights[:, k], FINEST), curve)
-        for k, curve in enumerate(problem.curves)
-    ]
-    return Crowding(*(np.stack(part, axis=-1) for part in zip(*crowds, strict=True)))
-
-
 PRICINGS = {"mean-field": mean_field, "expected": expected}
+
+
+def estimated_cost(problem: SharedResourceProblem, clock: Clock, report: StepReport) -> float:
+    """The true cost per agent, as far as the agents' reports tell it."""
+    return float((report.cost + Load(problem).paid(report.profile, clock.weights)).mean())

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcc.agents.learner import LocalLearner
 from dcc.arrays import Array, State
-from dcc.coordination.group import Report
 from dcc.coordination.pricing import mean_field
 from dcc.coordination.settings import Settings
 from dcc.errors import InputError
-from dcc.learner.base import LocalLearner
+from dcc.pool.messages import SlotReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
-from dcc.problem.congestion import total_cost
 
 # With a step of k ** -0.7 and a perturbation of k ** -0.1, the steps sum to infinity and the
 # squares of their ratios do not, as the convergence theorem asks.
@@ -79,16 +78,18 @@ class Schedule:
         """The noise on a round's first prices, as a share of their mean."""
         return _JITTER * max(0.0, 1 - finished / _JITTER_ROUNDS) if self._sorting else 0.0
 
-    def calibrate(self, using: Report, abstaining: Report) -> None:
+    def calibrate(self, using: SlotReport, abstaining: SlotReport) -> None:
         """Look for a better first guess at prices, in the agents' first reports.
 
         A smooth curve is almost flat at its foot, and steps measured there would take many rounds
-        to grow. Prices will end near what a use is worth, unless congestion never costs that much.
+        to grow. Prices will end near what a use is worth, unless congestion never costs that much:
+
+            least price = min(local cost saved by using / usage, marginal cost at that usage).
         """
         usage = self._clock.overall(using.usage).sum()
         worth = (abstaining.cost - using.cost).sum() / max(usage, 1e-12)
-        quote = mean_field(self._problem, self._clock, using.usage, using.usage)
-        guess = np.minimum(worth, quote.marginal(using.usage).mean((0, 1)))
+        estimate = mean_field(self._problem, self._clock, using.usage, using.usage)
+        guess = np.minimum(worth, estimate.marginal(using.usage).mean((0, 1)))
         self._least_price = np.where(guess > 4 * self._least_price, guess, self._least_price)
 
     def state_dict(self) -> State:
@@ -101,7 +102,13 @@ class Schedule:
         """The step sizes after `finished` rounds, for agents with `usage` [N, L, K] at `price`.
 
         Demand is taken to be about unit-elastic: a typical user's price over its usage says how
-        far a price must move to change usage by a given amount.
+        far a price must move to change usage by a given amount. With means weighted by usage,
+
+            ratio = max(mean price, least price) / mean usage,
+            multipliers' step = response * ratio / iterations,    theta's step = 1 / ratio.
+
+        So one solve removes the share `response` of a violation, and one step on theta moves a
+        budget to where its owner's demand would meet the fleet's marginal cost.
         """
         settings, overall = self._settings, self._clock.overall
         amount = overall(usage).sum(0) + 1e-12
@@ -131,9 +138,9 @@ class Schedule:
 
 def _least_price(problem: SharedResourceProblem) -> Array:
     """For each resource, what the first use that causes congestion costs the fleet, [K]."""
-    least = np.ones(len(problem.curves))
-    for k, (curve, weight) in enumerate(zip(problem.curves, problem.weights.mean(0), strict=True)):
-        added = np.diff(total_cost(curve, weight * np.arange(problem.n_agents + 2)))
+    least, weights = np.ones(len(problem.resources)), problem.weights.mean(0)
+    for k, resource in enumerate(problem.shared_resources):
+        added = np.diff(resource.total_cost(weights[k] * np.arange(problem.n_agents + 2)))
         if (added > 0).any():
             least[k] = added[added > 0][0]
     return least

@@ -1,16 +1,12 @@
-"""The coordinator's settings."""
+"""The coordinator's settings. They are checked without importing torch."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from dcc.learner.choice import Learners
-from dcc.problem.base import SharedResourceProblem
-from dcc.problem.clock import Criterion
+from dcc.problem.clock import Criterion, Slots
 from dcc.settings import Count, NonNegative, Positive, Whole, configurable
-
-MOST_SLOTS = 1000
 
 
 @configurable
@@ -40,7 +36,7 @@ class Settings:
     pricing: Literal["expected", "mean-field"] = "expected"
     """Whether prices come from the distribution of the others' usage, or from its mean."""
 
-    slots: Annotated[int, Field(ge=1, le=MOST_SLOTS)] = 1
+    slots: Slots = 1
     """The period of a shared step counter. Each slot has its own budgets and prices."""
 
     criterion: Criterion = "discounted"
@@ -97,6 +93,16 @@ class Settings:
     patience: Positive | None = None
     """Seconds to wait for a worker before going on with its last report. By default, for ever."""
 
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Settings":
+        """The settings `given`, with the preset's values for the others."""
+        return cls(**(PAPER if given.get("preset") == "paper" else {}) | dict(given))
+
+    def learner(self, given: Any) -> Any:
+        """The learner `given`, with the preset's values if it is a table of `q-learning`."""
+        q_learning = isinstance(given, Mapping) and given["name"] == "q-learning"
+        return PAPER_LEARNER | dict(given) if q_learning and self.preset == "paper" else given
+
 
 PAPER: dict[str, Any] = {
     "rounds": 5,
@@ -116,18 +122,3 @@ PAPER_LEARNER: dict[str, Any] = {
     "episode_steps": 100,
     "evaluation": "rollouts",
 }
-"""The preset's settings for a `q-learning` learner that is given by name."""
-
-
-def with_preset(
-    given: Mapping[str, Any], learner: Learners, problem: SharedResourceProblem
-) -> tuple[Settings, Learners]:
-    """The settings and the learner, with the preset's values wherever none is given."""
-    if given.get("preset") != "paper":
-        return Settings(**given), learner
-    if learner is None and problem.model is not None:
-        learner = "q-learning"
-    table = {"name": learner} if isinstance(learner, str) else learner
-    if isinstance(table, Mapping) and table.get("name") == "q-learning":
-        learner = PAPER_LEARNER | dict(table)
-    return Settings(**PAPER | dict(given)), learner

@@ -20,7 +20,7 @@ class Descent:
         """The budgets after one step."""
         return self.limits.project(self.target(theta, gradient))
 
-    def resistance(self, theta: Array, gradient: Array) -> Array:
+    def constraint_price(self, theta: Array, gradient: Array) -> Array:
         """The price per use with which limits, or a rate of 0, hold theta against the gradient."""
         held = self.limits.held_back(self.target(theta, gradient))
         return np.where(self.rate > 0, held / np.maximum(self.rate, 1e-300), -gradient)
@@ -28,9 +28,14 @@ class Descent:
     def target(self, theta: Array, gradient: Array) -> Array:
         """Where one step leads, before the projection.
 
-        When N agents move together, the gradient changes N times as fast as when one does. So
-        the step takes the gradient with the congestion that the step itself will make, and one
-        rate serves fleets of any size.
+        When N agents move together, the gradient changes N times as fast as when one does, and a
+        plain step would overshoot. So the step is implicit in the congestion that it will make:
+
+            theta' = project(theta - rate * (gradient + w * rise)),
+            rise = curvature * sum_i w_i * (theta'_i - theta_i).
+
+        That is a proximal step on a quadratic model of the congestion cost, and one rate serves
+        fleets of any size. `rise` is one number for each slot and resource, found by bisection.
         """
         weights, curvature = self.limits.weights, self.curvature.clip(0)
 

@@ -8,27 +8,22 @@ import numpy as np
 from numba import njit
 
 from dcc.arrays import Array
-from dcc.coordination.group import Report
 from dcc.coordination.pricing import FINEST
-from dcc.exact.load import Lattice, add_agent, without_agent
+from dcc.exact.load import Load, add_agent, use_probabilities, without_agent
+from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
-from dcc.problem.congestion import total_cost
 from dcc.problem.model import padded
 
 
 def accept_in_turn(
-    problem: SharedResourceProblem, clock: Clock, present: Report, proposed: Report
+    problem: SharedResourceProblem, clock: Clock, present: StepReport, proposed: StepReport
 ) -> Array:
     """Which agents [N] should swap their `present` policy for the `proposed` one."""
-    lattices = [Lattice.of(weights, FINEST) for weights in problem.weights.T]
-    pairs = zip(problem.curves, lattices, strict=True)
-    totals = padded([total_cost(curve, lattice.loads(extra=1)) for curve, lattice in pairs], float)
-    levels = np.array([lattice.levels for lattice in lattices])
-    profiles = present.usage.clip(0, 1), proposed.usage.clip(0, 1)
-    return np.asarray(
-        _accept(proposed.cost - present.cost, *profiles, clock.weights, levels, totals)
-    )
+    load, extra = Load(problem, FINEST), proposed.cost - present.cost
+    profiles = use_probabilities(present.profile), use_probabilities(proposed.profile)
+    totals = padded(load.totals(extra=1), float)
+    return np.asarray(_accept(extra, *profiles, clock.weights, load.levels, totals))
 
 
 @njit(cache=True)

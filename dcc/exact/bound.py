@@ -5,12 +5,13 @@ from scipy.optimize import linprog
 
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
-from dcc.exact.cost import exact_costs, exact_flow, model_of
-from dcc.exact.load import Lattice
+from dcc.exact.cost import exact_costs, exact_flow
+from dcc.exact.load import Load
 from dcc.exact.planning import greedy, plan
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock, Criterion
-from dcc.problem.congestion import total_cost
+from dcc.problem.finite import finite
+from dcc.problem.usage import Usage, without_resources
 
 _TOLERANCE = 1e-10
 _MOST_CUTS = 200
@@ -28,9 +29,9 @@ def lower_bound(problem: SharedResourceProblem, *, criterion: Criterion = "disco
     agents, _, counts = _distinct(problem)
     planner = _Planner(problem, agents, criterion)
     weights = problem.weights[agents]
-    loads = [Lattice.of(column).loads() for column in problem.weights.T]
-    totals = [total_cost(curve, load) for curve, load in zip(problem.curves, loads, strict=True)]
-    scale = float(np.abs(model_of(problem).tables.cost).max()) or 1.0
+    possible = Load(problem)
+    loads, totals = [lattice.loads() for lattice in possible.lattices], possible.totals()
+    scale = float(np.abs(finite(problem).model.tables.cost).max()) or 1.0
     cuts = _Cuts(loads, totals, scale, problem.n_agents)
     mu, best = np.zeros(len(loads)), -np.inf
     for _ in range(_MOST_CUTS):
@@ -60,7 +61,7 @@ def never_cost(problem: SharedResourceProblem, *, criterion: Criterion = "discou
 def _distinct(problem: SharedResourceProblem) -> tuple[Array, Array, Array]:
     """One agent of each sort, each agent's sort, and how many there are of each."""
     uses = problem.uses.reshape(problem.n_agents, -1)
-    traits = np.column_stack([model_of(problem).kind, uses, problem.weights])
+    traits = np.column_stack([finite(problem).model.kind, uses, problem.weights])
     _, agents, index, counts = np.unique(
         traits, axis=0, return_index=True, return_inverse=True, return_counts=True
     )
@@ -78,13 +79,12 @@ class _Planner:
         *,
         abstain: bool = False,
     ) -> None:
-        chains = Chains.known(model_of(problem), agents)
-        self._uses = problem.uses[agents]
+        chains = Chains.known(finite(problem).model, agents)
+        self._usage = Usage(problem.uses[agents])
         self._gamma = Clock(problem.discount, 1, criterion).gamma
         self._allowed = chains.total[chains.row] > 0
         if abstain:
-            free = self._allowed & (self._uses.sum(2) == 0)[:, None]
-            self._allowed = np.where(free.any(2, keepdims=True), free, self._allowed)
+            self._allowed = without_resources(self._allowed, self._usage.using)
             rows = chains.row
             chains = chains._replace(
                 row=np.arange(len(rows)),
@@ -96,7 +96,7 @@ class _Planner:
         self._values = np.zeros(self._allowed[:, None].shape)
 
     def best(self, price: Array) -> Array:
-        prices = (self._uses * price[:, None]).sum(2)[:, None]
+        prices = self._usage.priced(price[:, None])
         everyone = np.ones(len(price), bool)
         plan(self._chains, prices, self._gamma, _TOLERANCE, self._values, everyone)
         return np.asarray(greedy(self._values, self._allowed))

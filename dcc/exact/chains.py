@@ -17,8 +17,8 @@ class Chains(NamedTuple):
     kind: Array  # [N]
     row: Array  # [N]
     size: Array  # [G]
-    first: Array  # [G, S * A + 1]
-    successor: Array  # [G, E]
+    indptr: Array  # [G, S * A + 1]
+    indices: Array  # [G, E]
     weight: Array  # [R, E]
     total: Array  # [R, S, A]
     cost: Array  # [R, S, A]
@@ -29,7 +29,7 @@ class Chains(NamedTuple):
         """The true chains of the agents at these fleet positions."""
         kind, tables = model.kind[agents], model.tables
         total = tables.legal.astype(float)
-        layout = tables.size, tables.first, tables.successor
+        layout = tables.size, tables.indptr, tables.indices
         return cls(kind, kind, *layout, tables.probability, total, tables.cost, tables.start)
 
     def of(self, agents: Array) -> "Chains":

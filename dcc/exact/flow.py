@@ -7,7 +7,7 @@ from numba import njit
 
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
-from dcc.parallel import in_lanes
+from dcc.machine import in_lanes
 
 _SETTLED = 1e-11
 
@@ -127,7 +127,7 @@ def push(
 ) -> float:
     """One step of `mass` into `ahead`. Fills `taken` [A], and returns the step's local cost."""
     kind, row = chains.kind[agent], chains.row[agent]
-    first, successor, weight = chains.first[kind], chains.successor[kind], chains.weight[row]
+    indptr, indices, weight = chains.indptr[kind], chains.indices[kind], chains.weight[row]
     total, cost, actions = chains.total[row], chains.cost[row], len(taken)
     step_cost = lost = 0.0
     for a in range(actions):
@@ -151,8 +151,8 @@ def push(
             step_cost += moving * cost[s, a]
             moving /= total[s, a]
             pair = np.uint64(s * actions + a)
-            for edge in range(first[pair], first[pair + np.uint64(1)]):
-                ahead[successor[edge]] += moving * weight[edge]
+            for edge in range(indptr[pair], indptr[pair + np.uint64(1)]):
+                ahead[indices[edge]] += moving * weight[edge]
     if lost > 0:
         for s in range(len(mass)):
             ahead[s] += lost * start[s]

@@ -12,8 +12,8 @@ import numpy as np
 from numba import njit
 
 from dcc.arrays import Array
-from dcc.parallel import in_lanes
-from dcc.problem.congestion import Congestion, total_cost
+from dcc.machine import in_lanes
+from dcc.problem.base import SharedResourceProblem
 
 _THIN = 1e-17
 
@@ -25,7 +25,7 @@ class Lattice(NamedTuple):
     levels: Array  # [N]
 
     @classmethod
-    def of(cls, weights: Array, finest: int = 1000) -> "Lattice":
+    def of(cls, weights: Array, finest: int) -> "Lattice":
         """Exact if the weights share a unit of 1/`finest` of the largest or more; else rounded."""
         shares = np.unique(weights) / weights.max()
         parts = math.lcm(*(Fraction(s).limit_denominator(10**6).denominator for s in shares[:64]))
@@ -40,20 +40,52 @@ class Lattice(NamedTuple):
 class Crowding(NamedTuple):
     """Expected congestion in each of T steps, with m the load of the other agents."""
 
-    own: Array  # [N, T] what a use costs the agent: w * d(m + w)
-    added: Array  # [N, T] what it costs the fleet: (m + w) * d(m + w) - m * d(m)
-    slope: Array  # [T] of d, in the load
-    curvature: Array  # [T] of load * d(load)
+    own: Array  # [N, T, K] what a use costs the agent: w * d(m + w)
+    added: Array  # [N, T, K] what it costs the fleet: f(m + w) - f(m)
+    slope: Array  # [T, K] of d, in the load
+    curvature: Array  # [T, K] of f(load) = load * d(load)
 
 
-def crowding(profile: Array, lattice: Lattice, curve: Congestion) -> Crowding:
-    """The congestion of agents that use a resource with the probabilities `profile` [N, T]."""
-    loads = lattice.loads(extra=2)
-    total = total_cost(curve, loads)
-    by_step = np.ascontiguousarray(profile.T.clip(0, 1))
+class Load:
+    """The loads that the agents of `problem` can make, on a lattice for each resource."""
+
+    def __init__(self, problem: SharedResourceProblem, finest: int = 1000) -> None:
+        self.resources = problem.shared_resources
+        self.lattices = [Lattice.of(weights, finest) for weights in problem.weights.T]
+        self.levels = np.array([lattice.levels for lattice in self.lattices])  # [K, N]
+
+    def totals(self, extra: int = 0) -> list[Array]:
+        """For each resource, f at all of `Lattice.loads`."""
+        pairs = zip(self.resources, self.lattices, strict=True)
+        return [resource.total_cost(lattice.loads(extra)) for resource, lattice in pairs]
+
+    def crowding(self, profile: Array) -> Crowding:
+        """The congestion of agents whose usage in each step is `profile` [N, T, K]."""
+        each = [
+            _crowding_on(lattice, total, use_probabilities(profile[..., k]))
+            for k, (lattice, total) in enumerate(zip(self.lattices, self.totals(2), strict=True))
+        ]
+        return Crowding(*(np.stack(part, axis=-1) for part in zip(*each, strict=True)))
+
+    def paid(self, profile: Array, step_weights: Array) -> Array:
+        """What each agent pays for congestion, [N], as a mean over the steps."""
+        paid = np.zeros(len(profile))
+        for k, (lattice, total) in enumerate(zip(self.lattices, self.totals(2), strict=True)):
+            own = _crowding_on(lattice, total, use_probabilities(profile[..., k])).own
+            paid += (own * profile[..., k] * step_weights).sum(1)
+        return paid
+
+
+def use_probabilities(profile: Array) -> Array:
+    """A use is one unit, so a mean usage is the probability of a use."""
+    return profile.clip(0, 1)
+
+
+def _crowding_on(lattice: Lattice, total: Array, probabilities: Array) -> Crowding:
+    by_step = np.ascontiguousarray(probabilities.T)
     own, added, shape = np.empty_like(by_step), np.empty_like(by_step), np.zeros((len(by_step), 2))
     typical = max(1, round(lattice.levels.mean()))
-    unit = total / loads.clip(1e-300)
+    unit = total / lattice.loads(extra=2).clip(1e-300)
     in_lanes(
         _crowding, len(by_step), by_step, lattice.levels, typical, total, unit, own, added, shape
     )
@@ -80,7 +112,7 @@ def _crowding(
 
 @njit(cache=True)
 def _crowding_at(
-    chance: Array,
+    probabilities: Array,
     levels: Array,
     w: int,
     total: Array,
@@ -92,14 +124,14 @@ def _crowding_at(
     everyone, others = np.zeros(len(total)), np.zeros(len(total))
     everyone[0] = 1.0
     low = high = 0
-    for agent, p in enumerate(chance):
+    for agent, p in enumerate(probabilities):
         if p > 0:
             low, high = add_agent(everyone, low, high, p, levels[agent])
     for m in range(low, high + 1):
         shape[0] += everyone[m] * (unit[m + 2 * w] - unit[m + w]) / w
         shape[1] += everyone[m] * (total[m + 2 * w] - 2 * total[m + w] + total[m]) / w**2
     idle = -1  # the last agent that never uses the resource: others like it see the same load
-    for agent, p in enumerate(chance):
+    for agent, p in enumerate(probabilities):
         w = levels[agent]
         if p == 0 and idle >= 0 and levels[idle] == w:
             own[agent], added[agent] = own[idle], added[idle]
@@ -115,7 +147,7 @@ def _crowding_at(
 
 @njit(cache=True)
 def add_agent(mass: Array, low: int, high: int, p: float, w: int) -> tuple[int, int]:
-    """Add `w` with chance `p` to the distribution `mass[low : high + 1]`. Returns its new ends."""
+    """Add `w`, with probability `p`, to the load in `mass[low : high + 1]`. Returns its ends."""
     for m in range(high + 1, high + w + 1):
         mass[m] = 0.0
     for m in range(high, low - 1, -1):
@@ -145,14 +177,3 @@ def without_agent(
         above = others[m + w] if m + w <= last else 0.0
         others[m] = (mass[m + w] - (1 - p) * above) / p
     return first, last
-
-
-def congestion_costs(
-    profile: Array, step_weights: Array, weights: Array, curves: tuple[Congestion, ...]
-) -> Array:
-    """What each agent pays for congestion, [N], given usage probabilities `profile` [N, T, K]."""
-    paid = np.zeros(len(profile))
-    for k, curve in enumerate(curves):
-        own = crowding(profile[..., k], Lattice.of(weights[:, k]), curve).own
-        paid += (own * profile[..., k] * step_weights).sum(1)
-    return paid

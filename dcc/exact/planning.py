@@ -6,7 +6,7 @@ from numba import njit
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
 from dcc.exact.flow import origin, push
-from dcc.parallel import in_lanes
+from dcc.machine import in_lanes
 
 UNKNOWN = 1e30
 """The value of an action of which nothing is known, or which is not legal."""
@@ -86,15 +86,15 @@ def _back_up(
 ) -> None:
     """Fill `q` [S, A] with each action's cost now, plus the value `ahead` [S] of where it leads."""
     kind, row = chains.kind[agent], chains.row[agent]
-    first, successor, weight = chains.first[kind], chains.successor[kind], chains.weight[row]
+    indptr, indices, weight = chains.indptr[kind], chains.indices[kind], chains.weight[row]
     total, cost, pair = chains.total[row], chains.cost[row], np.uint64(0)
     for s in range(len(q)):
         for a in range(len(prices)):
             q[s, a] = UNKNOWN
             if total[s, a] > 0:
                 expected = 0.0
-                for edge in range(first[pair], first[pair + np.uint64(1)]):
-                    expected += weight[edge] * ahead[successor[edge]]
+                for edge in range(indptr[pair], indptr[pair + np.uint64(1)]):
+                    expected += weight[edge] * ahead[indices[edge]]
                 q[s, a] = cost[s, a] + prices[a] + gamma * expected / total[s, a]
             pair += np.uint64(1)
 

@@ -9,9 +9,9 @@ from scipy.optimize import linprog
 
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.exact.cost import model_of
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Criterion
+from dcc.problem.finite import finite
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def solve_constrained(
     criterion: Criterion = "discounted",
 ) -> ConstrainedOptimum:
     """Minimise local cost + `congestion` * usage, subject to usage <= `theta`; both are [K]."""
-    model, uses = model_of(problem).of(agent), problem.uses[agent]
+    model, uses = finite(problem).model.of(agent), problem.uses[agent]
     state, action = np.nonzero(model.legal)
     pairs, size = len(state), len(model.start)
     leaving = sparse.csr_array((np.ones(pairs), (state, np.arange(pairs))), shape=(size, pairs))

@@ -33,3 +33,15 @@ def read_json(path: Path, newest: int) -> dict[str, Any]:
         raise DamagedError(f"{path} is damaged ({error}). Restore it from a copy.") from None
     check_version(stored, newest, path)
     return stored
+
+
+def readable(value: Any, depth: int, margin: str = "\n") -> str:
+    """JSON with one line for each entry of the first `depth` levels. Rows of numbers stay whole."""
+    tables = isinstance(value, list) and any(isinstance(item, dict) for item in value)
+    if not (depth and value and (tables or isinstance(value, dict))):
+        return json.dumps(value)
+    inner = margin + "  "
+    if tables:
+        return f"[{','.join(inner + readable(item, depth - 1, inner) for item in value)}{margin}]"
+    lines = (f"{inner}{json.dumps(k)}: {readable(v, depth - 1, inner)}" for k, v in value.items())
+    return f"{{{','.join(lines)}{margin}}}"

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dcc.agents.policy import Policy, TablePolicy
 from dcc.errors import InputError
-from dcc.learner.policy import Policy, TablePolicy
 
 
 def with_drift(policy: Policy, share: float, seed: int = 0) -> TablePolicy:

@@ -1,24 +1,22 @@
 """The true cost of a fleet's policies: exact where there is a model, else simulated."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.special import stdtrit
 
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy, TablePolicy
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.exact.cost import exact_costs
+from dcc.intervals import half_width
 from dcc.joint.system import JointSystem
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy, TablePolicy
 from dcc.problem.base import SharedResourceProblem
-from dcc.problem.clock import Criterion
+from dcc.problem.clock import Clock, Criterion
+from dcc.problem.finite import finite
 from dcc.seeding import derive_seed
 
-_NEGLIGIBLE = 1e-5
-_SETTLING, _WINDOW = 300, 900
 _MOST_COPIES = 500_000  # of single agents at one time, which bounds memory
 
 
@@ -52,7 +50,7 @@ def evaluate(
 
     `slots` is the L that the policy was trained with. A `TablePolicy` knows its own.
     """
-    if problem.model is None or not policy.independent:
+    if not (problem.is_finite and policy.independent):
         return simulate(problem, policy, slots=slots, criterion=criterion)
     table = policy.tabulate(LocalEnv(problem, slots=_slots(policy, slots)))
     check_table(problem, table)
@@ -70,12 +68,7 @@ def simulate(
 ) -> Evaluation:
     """Estimate the true cost of `policy` by running the whole fleet `episodes` times."""
     slots = _slots(policy, slots)
-    if criterion == "discounted":
-        steps = max(slots, math.ceil(math.log(_NEGLIGIBLE, problem.discount)))
-        weights = problem.discount ** np.arange(steps)
-    else:
-        weights = np.r_[np.zeros(_SETTLING), np.ones(math.ceil(_WINDOW / slots) * slots)]
-    weights /= weights.sum()
+    weights = Clock(problem.discount, slots, criterion).simulated_weights()
     if episodes is None:
         episodes = max(4, problem.evaluation_episodes // (1 if criterion == "discounted" else 16))
     if episodes < 2:
@@ -95,26 +88,21 @@ def simulate(
             costs[-1] += weight * step["cost"].numpy()
             usage[:, time % slots] += weight * step["usage"].numpy().sum(1)
     slot_weights = np.bincount(np.arange(len(weights)) % slots, weights)
-    return summarise(np.concatenate(costs, axis=1), usage / slot_weights[:, None] / episodes)
-
-
-def summarise(costs: Array, usage: Array) -> Evaluation:
-    """The evaluation that independent episodes give, from their `costs` [N, episodes]."""
-    episodes = costs.shape[1]
-    error = costs.mean(0).std(ddof=1) / math.sqrt(episodes)
-    return Evaluation(costs.mean(1), usage, float(stdtrit(episodes - 1, 0.975) * error))
+    each = np.concatenate(costs, axis=1)
+    usage = usage / slot_weights[:, None] / episodes
+    return Evaluation(each.mean(1), usage, half_width(each.mean(0)))
 
 
 def check_table(problem: SharedResourceProblem, table: Array) -> None:
     """Refuse probabilities [N, L, S, A] that are not a policy of this finite problem."""
-    assert problem.model is not None
-    legal = problem.model.tables.legal[problem.model.kind]
+    model = finite(problem).model
+    legal = model.tables.legal[model.kind]
     if table.ndim != 4 or table[:, 0].shape != legal.shape:
         raise InputError(
             f"The policy has shape {list(table.shape)}, but the problem needs [agents, slots, "
             f"states, actions] = [{len(legal)}, slots, {legal.shape[1]}, {legal.shape[2]}]."
         )
-    real = np.arange(legal.shape[1]) < problem.model.tables.size[problem.model.kind, None]
+    real = np.arange(legal.shape[1]) < model.tables.size[model.kind, None]
     for slot in range(table.shape[1]):
         chances = table[:, slot]
         wrong = ~(np.abs(chances.sum(2) - 1) < 1e-4) | ((chances != 0) & ~legal).any(2)

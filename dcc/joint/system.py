@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcc.learner.local_env import LocalEnv
+from dcc.agents.local_env import Batch, LocalEnv
 from dcc.problem.base import SharedResourceProblem
-from dcc.problem.congestion import unit_cost
 
 
 class JointSystem:
@@ -51,9 +50,11 @@ class JointSystem:
 def congestion_paid(problem: SharedResourceProblem, usage: Tensor) -> Tensor:
     """What each agent pays, [N, B], when the fleet's `usage` is [N, B, K]."""
     amounts = usage.numpy() * problem.weights[:, None]
-    load = amounts.sum(0)
-    unit = np.zeros_like(load)
-    for k, curve in enumerate(problem.curves):
-        used = load[:, k] > 0
-        unit[used, k] = unit_cost(curve, load[used, k])
+    loads = zip(problem.shared_resources, amounts.sum(0).T, strict=True)
+    unit = np.column_stack([resource.unit_cost(load) for resource, load in loads])
     return torch.from_numpy((amounts * unit).sum(-1)).float()
+
+
+def joint_observation(batch: Batch) -> Tensor:
+    """All that the fleet observes, [B, N * (F + A)]: each agent's features, then its mask."""
+    return torch.cat([batch["observation"], batch["action_mask"]], -1).transpose(0, 1).flatten(1)

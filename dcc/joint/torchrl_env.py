@@ -8,10 +8,10 @@ from torch import Tensor
 from torchrl.data import Binary, Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.outside import made_legal
 from dcc.errors import InputError
 from dcc.joint.system import JointSystem
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.outside import made_legal
 from dcc.problem.base import SharedResourceProblem
 from dcc.seeding import derive_seed
 
@@ -55,7 +55,7 @@ class TorchRLEnv(EnvBase):
             "action_mask": Binary(env.n_actions, (*each, env.n_actions), dtype=torch.bool),
             "slot": Categorical(env.slots, each),
         }
-        if env.n_states is not None:
+        if env.is_finite:
             seen["state"] = Categorical(env.n_states, each)
         self.full_observation_spec = grouped(seen)
         self.full_action_spec = grouped({"action": Categorical(env.n_actions, each)})

@@ -6,7 +6,7 @@ F features, S states, L slots and T time steps.
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -15,12 +15,11 @@ from torch import Generator, Tensor
 
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.congestion import Congestion, check_curve
-from dcc.problem.simulator import Simulator, TensorSimulator
+from dcc.problem.congestion import Congestion
+from dcc.problem.model import FiniteModel
+from dcc.problem.resource import Resource
+from dcc.problem.simulator import Simulator
 from dcc.settings import settings_of
-
-if TYPE_CHECKING:
-    from dcc.problem.model import FiniteModel
 
 
 class SharedResourceProblem:
@@ -42,8 +41,10 @@ class SharedResourceProblem:
         horizon: The steps after which a training episode is cut off.
     """
 
-    model: "FiniteModel | None" = None
-    """Transition tables, if there are any. They unlock the compiled path and the exact tools."""
+    is_finite: ClassVar[bool] = False
+    """Whether it has a `model` of tables, which unlocks the compiled path and the exact tools."""
+
+    model: FiniteModel | None = None
 
     evaluation_episodes: int = 1000
     """The episodes of a simulated evaluation. A slow simulator may ask for fewer."""
@@ -66,8 +67,7 @@ class SharedResourceProblem:
         curves = congestion if isinstance(congestion, Mapping) else {"resource": congestion}
         self.names = _agent_names(agents)
         self.actions = tuple(actions)
-        self.resources = tuple(curves)
-        self.curves = tuple(curves.values())
+        self.resources, self.curves = tuple(curves), tuple(curves.values())
         self.discount = discount
         self.horizon = horizon
         n, a, k = len(self.names), len(self.actions), len(curves)
@@ -77,8 +77,8 @@ class SharedResourceProblem:
             raise InputError("uses must hold only 0 and 1. Give amounts as weights.")
         if not (np.isfinite(self.weights) & (self.weights > 0)).all():
             raise InputError("weights must be numbers above 0.")
-        for index, (resource, curve) in enumerate(curves.items()):
-            check_curve(curve, resource, self.weights[:, index])
+        for resource, column in zip(self.shared_resources, self.weights.T, strict=True):
+            resource.check(column)
 
     @classmethod
     def create(cls, *args: Any, **options: Any) -> Self:
@@ -92,6 +92,10 @@ class SharedResourceProblem:
     @property
     def n_agents(self) -> int:
         return len(self.names)
+
+    @property
+    def shared_resources(self) -> tuple[Resource, ...]:
+        return tuple(map(Resource, self.resources, self.curves))
 
     def reset(self, copies: int, generator: Generator) -> Tensor:
         """Draw start states [N, B, ...], with B = `copies`."""
@@ -117,7 +121,46 @@ class SharedResourceProblem:
 
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
         """Fresh copies of the agents at the fleet positions `agents`."""
-        return TensorSimulator(self, copies, seed, agents)
+        return _TensorSimulator(self, copies, seed, agents)
+
+
+class _TensorSimulator(Simulator):
+    """Drives a problem's own `reset` and `step`.
+
+    Those cover the whole fleet, so agents outside `agents` are stepped too, and ignored.
+    """
+
+    def __init__(
+        self, problem: SharedResourceProblem, copies: int, seed: int, agents: Array
+    ) -> None:
+        self._problem = problem
+        self._copies = copies
+        self._whole = np.array_equal(agents, np.arange(problem.n_agents))
+        self._rows = slice(None) if self._whole else torch.as_tensor(agents)
+        self._generator = torch.Generator().manual_seed(seed)
+        self._state = problem.reset(copies, self._generator)
+
+    def observe(self) -> dict[str, Tensor]:
+        return {
+            "observation": self._problem.observe(self._state)[self._rows].float(),
+            "action_mask": self._problem.legal(self._state)[self._rows],
+        }
+
+    def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if not self._whole:
+            everyone = self._problem.legal(self._state).byte().argmax(-1)
+            everyone[self._rows] = action
+            action = everyone
+        self._state, cost = self._problem.step(self._state, action, self._generator)
+        terminated = self._problem.terminated(self._state)[self._rows]
+        return cost[self._rows].float(), terminated, torch.zeros_like(terminated)
+
+    def reset(self, which: Tensor) -> None:
+        chosen = torch.ones(self._state.shape[:2], dtype=torch.bool)
+        chosen[self._rows] = which
+        fresh = self._problem.reset(self._copies, self._generator)
+        chosen = chosen.reshape(*chosen.shape, *[1] * (fresh.ndim - 2))
+        self._state = torch.where(chosen, fresh, self._state)
 
 
 def _agent_names(agents: int | Sequence[str]) -> tuple[str, ...]:

@@ -1,25 +1,33 @@
-"""How time is weighed: the criterion, and the slots of the shared counter."""
+"""How time is weighed: the criterion, and the slots of the shared counter.
+
+A cost per step is sum_t weight_t * cost_t. Three kinds of estimate cut that sum off, each where
+its own precision ends:
+
+                  discounted weight left out    long run: steps skipped, and kept
+    training      1e-2, moved to the last steps                    120, 120
+    simulation    1e-5                                             300, 900
+    exact         1e-10                                         20,000, 600
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
+from pydantic import Field
 
 from dcc.arrays import Array
 
 Criterion: TypeAlias = Literal["discounted", "average"]
-
-_TAIL = 0.01  # the share of discounted weight that a profile leaves to its last steps
-_SETTLING, _WINDOW = 120, 120  # steps skipped and steps kept by a long-run profile
+Slots: TypeAlias = Annotated[int, Field(ge=1, le=1000)]
 
 
 @dataclass(frozen=True)
 class Clock:
     """The time steps that an estimate covers, and what each of them counts for.
 
-    Estimates skip `skipped` steps and then record T = `steps`. Both are multiples of L = `slots`.
+    Training skips `skipped` steps and then records T = `steps`. Both are multiples of L = `slots`.
     """
 
     discount: float
@@ -33,12 +41,16 @@ class Clock:
 
     @property
     def skipped(self) -> int:
-        return 0 if self.criterion == "discounted" else self._whole_cycles(_SETTLING)
+        return 0 if self.criterion == "discounted" else self._whole_cycles(120)
 
     @property
     def steps(self) -> int:
         discounted = self.criterion == "discounted"
-        return self._whole_cycles(math.log(_TAIL, self.discount) if discounted else _WINDOW)
+        return self._whole_cycles(math.log(0.01, self.discount) if discounted else 120)
+
+    @property
+    def episode_steps(self) -> int:
+        return self.skipped + self.steps
 
     @cached_property
     def weights(self) -> Array:
@@ -49,6 +61,31 @@ class Clock:
             last = self._whole_cycles(self.steps / 8)
             weights[-last:] /= 1 - self.gamma**last
         return np.asarray(weights / weights.sum())
+
+    @property
+    def episode_weights(self) -> Array:
+        """`weights`, after a 0 for each step skipped."""
+        return np.concatenate([np.zeros(self.skipped), self.weights])
+
+    def simulated_weights(self) -> Array:
+        """The weight of every step of a simulated evaluation."""
+        if self.criterion == "discounted":
+            steps = max(self.slots, math.ceil(math.log(1e-5, self.discount)))
+            weights = self.discount ** np.arange(steps)
+        else:
+            weights = np.r_[np.zeros(300), np.ones(self._whole_cycles(900))]
+        return np.asarray(weights / weights.sum())
+
+    def exact_weights(self) -> tuple[int, Array]:
+        """The steps that an exact evaluation skips, and the weights of those that follow."""
+        if self.criterion == "discounted":
+            weights = self.discount ** np.arange(self._whole_cycles(math.log(1e-10, self.discount)))
+            return 0, weights / weights.sum()
+        # Periodic agents never settle, and their collisions depend on their phases. So the
+        # average runs over time, in a smooth window that no period resonates with.
+        steps = max(24 * self.slots, self._whole_cycles(600))
+        weights = np.sin(np.linspace(0, np.pi, steps, endpoint=False)) ** 4
+        return 20_000 // self.slots * self.slots, weights / weights.sum()
 
     @cached_property
     def slot_weights(self) -> Array:

@@ -38,35 +38,3 @@ def unit_cost(curve: Congestion, load: Array) -> Array:
     except (TypeError, ValueError):
         pass
     return np.vectorize(curve, otypes=[float])(load)
-
-
-def total_cost(curve: Congestion, load: Array) -> Array:
-    """load * d(load): what all users of a resource pay together. d is never asked for d(0)."""
-    load = np.asarray(load, dtype=float)
-    total = np.zeros_like(load)
-    used = load > 0
-    total[used] = load[used] * unit_cost(curve, load[used])
-    return total
-
-
-def check_curve(curve: Congestion, resource: str, weights: Array) -> None:
-    """Refuse a curve that is not finite and increasing over the loads that `weights` can make."""
-    load = np.linspace(weights.min(), weights.sum() + weights.min(), 2 * min(len(weights), 500) + 1)
-    try:
-        with np.errstate(all="ignore"):
-            cost = unit_cost(curve, load)
-    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The congestion of {resource!r} must take any load from {load[0]:g} to {load[-1]:g}, "
-            f"whole or not, but it raised {error!r}."
-        ) from error
-    if not np.isfinite(cost).all():
-        at = load[np.argmin(np.isfinite(cost))]
-        raise InputError(f"The congestion of {resource!r} is not a finite number at load {at:g}.")
-    falls = np.flatnonzero(np.diff(cost) < -1e-9 * np.abs(cost[1:]))
-    if len(falls):
-        at = falls[0]
-        raise InputError(
-            f"The congestion of {resource!r} must increase with load, but it falls from "
-            f"{cost[at]:g} at load {load[at]:g} to {cost[at + 1]:g} at load {load[at + 1]:g}."
-        )

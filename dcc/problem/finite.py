@@ -26,6 +26,7 @@ class FiniteProblem(SharedResourceProblem):
     of `SharedResourceProblem`.
     """
 
+    is_finite = True
     model: FiniteModel
 
     def __init__(
@@ -78,6 +79,16 @@ class FiniteProblem(SharedResourceProblem):
         return _TableSimulator(self, copies, seed, agents)
 
 
+def finite(problem: SharedResourceProblem) -> FiniteProblem:
+    """`problem`, for a caller that needs its tables."""
+    if not isinstance(problem, FiniteProblem):
+        raise InputError(
+            f"{type(problem).__name__} has no finite model, so nothing about it can be computed "
+            "exactly. Use dcc.simulate."
+        )
+    return problem
+
+
 class _TableSimulator(Simulator):
     def __init__(self, problem: FiniteProblem, copies: int, seed: int, agents: Array) -> None:
         self._tables = problem.model.tables
@@ -114,16 +125,16 @@ def _move(tables: Tables, kind: Array, streams: Array, state: Array, action: Arr
     cost = np.empty(state.shape, np.float32)
     actions = tables.cost.shape[2]
     for agent, g in enumerate(kind):
-        first, lottery = tables.first[g], tables.lottery[g]
+        indptr, alias_table = tables.indptr[g], tables.alias_table[g]
         for copy in range(state.shape[1]):
             s, a = state[agent, copy], action[agent, copy]
             if not (0 <= a < actions and tables.legal[g, s, a]):
                 raise ValueError("An agent took an action that its action mask forbids.")
-            streams[agent], chance = uniform(streams[agent])
+            streams[agent], draw = uniform(streams[agent])
             row = s * actions + a
-            edge = pick(lottery, first[row], first[row + 1], chance)
+            edge = pick(alias_table, indptr[row], indptr[row + 1], draw)
             cost[agent, copy] = tables.cost[g, s, a]
-            state[agent, copy] = tables.successor[g, edge]
+            state[agent, copy] = tables.indices[g, edge]
     return cost
 
 
@@ -132,5 +143,5 @@ def _restart(tables: Tables, kind: Array, streams: Array, state: Array, which: A
     for agent, g in enumerate(kind):
         for copy in range(state.shape[1]):
             if which[agent, copy]:
-                streams[agent], chance = uniform(streams[agent])
-                state[agent, copy] = pick(tables.start_lottery[g], 0, tables.size[g], chance)
+                streams[agent], draw = uniform(streams[agent])
+                state[agent, copy] = pick(tables.start_alias_table[g], 0, tables.size[g], draw)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.sampling import lottery_of
+from dcc.problem.sampling import build_alias_table
 
 
 class LocalModel:
@@ -98,18 +98,18 @@ class LocalModel:
 class Tables(NamedTuple):
     """The models of G kinds of agent, padded to S states and E transitions.
 
-    The transitions of action a in state s are `first[g, s * A + a]` up to the next entry.
+    The transitions of action a in state s are `indptr[g, s * A + a]` up to the next entry.
     """
 
     size: Array  # [G] states before padding
     start: Array  # [G, S]
     cost: Array  # [G, S, A]
     legal: Array  # [G, S, A]
-    first: Array  # [G, S * A + 1]
-    successor: Array  # [G, E]
+    indptr: Array  # [G, S * A + 1]
+    indices: Array  # [G, E]
     probability: Array  # [G, E]
-    lottery: Array  # [G, E] the probabilities, prepared for `pick`
-    start_lottery: Array  # [G, S]
+    alias_table: Array  # [G, E] the probabilities, prepared for `pick`
+    start_alias_table: Array  # [G, S]
 
 
 class FiniteModel:
@@ -125,14 +125,18 @@ class FiniteModel:
             start=padded([model.start for model in self.kinds], float),
             cost=padded([model.cost for model in self.kinds], float),
             legal=padded([model.legal for model in self.kinds], bool),
-            first=padded([matrix.indptr for matrix in matrices], np.uint32),
-            successor=padded([matrix.indices for matrix in matrices], np.uint32),
+            indptr=padded([matrix.indptr for matrix in matrices], np.uint32),
+            indices=padded([matrix.indices for matrix in matrices], np.uint32),
             probability=padded([matrix.data for matrix in matrices], float),
-            lottery=padded([_lottery(matrix.data, matrix.indptr) for matrix in matrices], float),
-            start_lottery=padded([_lottery(m.start, [0, len(m.start)]) for m in self.kinds], float),
+            alias_table=padded(
+                [_alias_table(matrix.data, matrix.indptr) for matrix in matrices], float
+            ),
+            start_alias_table=padded(
+                [_alias_table(m.start, [0, len(m.start)]) for m in self.kinds], float
+            ),
         )
         for kind, matrix in enumerate(matrices):
-            self.tables.first[kind, len(matrix.indptr) :] = matrix.nnz
+            self.tables.indptr[kind, len(matrix.indptr) :] = matrix.nnz
             self.tables.legal[kind, matrix.shape[1] :, 0] = True  # no row of a mask is empty
 
     def of(self, agent: int) -> LocalModel:
@@ -148,8 +152,8 @@ def padded(arrays: Sequence[Array], dtype: Any) -> Array:
     return stack
 
 
-def _lottery(probability: Array, bounds: ArrayLike) -> Array:
-    return np.asarray(lottery_of(probability, np.asarray(bounds, dtype=np.int64)))
+def _alias_table(probability: Array, bounds: ArrayLike) -> Array:
+    return np.asarray(build_alias_table(probability, np.asarray(bounds, dtype=np.int64)))
 
 
 def _stacked(transitions: Any) -> Any:

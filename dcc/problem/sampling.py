@@ -10,40 +10,40 @@ from dcc.arrays import Array
 
 
 @njit(inline="always")
-def pick(lottery: Array, first: int, end: int, chance: float) -> int:
-    """The outcome in [first, end) on which `chance`, a number in [0, 1), falls."""
-    chance *= np.int64(end) - np.int64(first)
-    ticket = np.int64(chance)
-    entry = lottery[np.uint64(first + ticket)]
+def pick(alias_table: Array, first: int, end: int, draw: float) -> int:
+    """The outcome in [first, end) on which `draw`, a number in [0, 1), falls."""
+    draw *= np.int64(end) - np.int64(first)
+    column = np.int64(draw)
+    entry = alias_table[np.uint64(first + column)]
     alias = np.int64(entry)
-    return int(first + (ticket if chance - ticket < entry - alias else alias))
+    return int(first + (column if draw - column < entry - alias else alias))
 
 
 @njit(cache=True)
-def lottery_of(probability: Array, bounds: Array) -> Array:
+def build_alias_table(probability: Array, bounds: Array) -> Array:
     """Prepare each distribution `probability[bounds[i] : bounds[i + 1]]` for `pick`.
 
-    An entry's fraction is the chance that its ticket is kept, and its whole part the outcome
+    An entry's fraction is the probability that its column is kept, and its whole part the outcome
     that is taken otherwise, counted from the start of the distribution.
     """
-    lottery, share = np.zeros(len(probability)), np.zeros(len(probability))
-    stack = np.zeros(len(probability) + 1, np.int64)  # short tickets from one end, long the other
+    alias_table, share = np.zeros(len(probability)), np.zeros(len(probability))
+    stack = np.zeros(len(probability) + 1, np.int64)  # short columns from one end, long the other
     for index in range(len(bounds) - 1):
         first, count = np.int64(bounds[index]), np.int64(bounds[index + 1]) - bounds[index]
         short, long = 0, len(stack)
-        for ticket in range(count):
-            lottery[first + ticket], share[ticket] = ticket, probability[first + ticket] * count
-            if share[ticket] < 1:
-                stack[short], short = ticket, short + 1
+        for column in range(count):
+            alias_table[first + column], share[column] = column, probability[first + column] * count
+            if share[column] < 1:
+                stack[short], short = column, short + 1
             else:
-                stack[long - 1], long = ticket, long - 1
+                stack[long - 1], long = column, long - 1
         while short:
             short -= 1
-            ticket = stack[short]
+            column = stack[short]
             if long < len(stack):
                 spare = stack[long]
-                lottery[first + ticket] = spare + min(share[ticket], 1 - 1e-9)
-                share[spare] -= 1 - share[ticket]
+                alias_table[first + column] = spare + min(share[column], 1 - 1e-9)
+                share[spare] -= 1 - share[column]
                 if share[spare] < 1:
                     stack[short], short, long = spare, short + 1, long + 1
-    return lottery
+    return alias_table

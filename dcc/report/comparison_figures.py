@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from dcc.experiments.results import Comparison
-from dcc.experiments.statistics import bootstrap
+from dcc.comparison.results import Comparison
+from dcc.intervals import bootstrap
 from dcc.report.figures import COLOURS, INK, legend_below, literal
 from dcc.report.page import WIDTH, counted
 from dcc.report.run_figures import log_scale

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
+from dcc.comparison.results import Comparison, Outcome
 from dcc.errors import InputError
-from dcc.experiments.results import Comparison, Outcome
 from dcc.report.comparison_figures import Curve, costs_figure, curves_figure
 from dcc.report.page import Page, counted, number
 from dcc.report.run_page import describe_run

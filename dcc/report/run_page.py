@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from dcc.agents.policy import TablePolicy
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.files.cells import write_csv
 from dcc.files.versions import DamagedError
-from dcc.learner.policy import TablePolicy
 from dcc.problem.base import SharedResourceProblem
-from dcc.problem.finite import FiniteProblem
+from dcc.problem.finite import FiniteProblem, finite
 from dcc.report.page import Page, counted, number
 from dcc.report.policy_maps import policy_figure, representatives
 from dcc.report.run_figures import MOST_LINES, Row, cost_figure, load_figure, rounds_figure
@@ -52,8 +52,8 @@ def describe_run(page: Page, run: Run) -> None:
             _training(page, rounds, summary, names, resources[:_MOST_RESOURCES])
         if summary:
             usage = np.array(summary["by_slot"]["usage"])
-            if isinstance(problem, FiniteProblem) and isinstance(run.policy, TablePolicy):
-                _policies(page, problem, run.policy.probabilities.numpy(), usage)
+            if problem is not None and isinstance(run.policy, TablePolicy):
+                _policies(page, finite(problem), run.policy.probabilities.numpy(), usage)
             _load(page, problem, summary, usage, resources[:_MOST_RESOURCES])
             _agents(page, summary)
     page.heading("Settings")

@@ -3,15 +3,15 @@
 import os
 from pathlib import Path
 
+from dcc.comparison.results import INDEX, load_comparison
 from dcc.errors import InputError
-from dcc.experiments.results import INDEX, load_comparison
 from dcc.files.atomic import explained
 from dcc.report.comparison_page import describe_comparison
 from dcc.report.figures import plot_style
 from dcc.report.page import Page
 from dcc.report.run_page import describe_run
 from dcc.runs.folder import load_run
-from dcc.runs.layout import SETTINGS
+from dcc.runs.stored import SETTINGS
 
 
 def write_report(

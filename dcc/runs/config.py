@@ -1,94 +1,86 @@
-"""A run's config: a dict shaped like the settings file, and the layers that make it."""
+"""The door: all that was written about a run becomes one `RunConfig`, without importing torch."""
 
-import os
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from difflib import get_close_matches
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
+from dcc import plugins
+from dcc.coordination.settings import Settings
 from dcc.errors import InputError
-from dcc.files.toml import read_toml
-
-Config: TypeAlias = dict[str, Any]
+from dcc.runs.layers import Source, Table, as_table, layered, read_table, sweep_table
+from dcc.runs.stored import StoredSettings
 
 SECTIONS = ("method", "problem", "wandb", "early_stopping", "callbacks")
 """The keys that are not the method's own settings."""
 
-DEFAULT_PROBLEM = "offloading"
 
-_NAMED = ("problem", "learner", "multiplier_rule", "theta_optimizer")
-_RIVALS = {"fleet": ("devices", "chains"), "devices": ("fleet", "chains")}
+class ProblemConfig(NamedTuple):
+    """A problem, or its class or name with the `options` to create it from."""
 
+    source: Any
+    options: Mapping[str, Any] | None  # None if `source` is the problem itself
+    seed: Any  # the run's, for a problem that draws anything and has none
 
-def read_config(source: Mapping[str, Any] | str | os.PathLike[str] | None) -> Config:
-    """A config from itself or from a TOML file, whose paths are relative to the file."""
-    if source is None or isinstance(source, Mapping):
-        return dict(source or {})
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"The config should be a dict or a TOML file's path, not {source!r:.60}.")
-    config = read_toml(Path(source))
-    home = Path(source).parent
-    if isinstance(problem := config.get("problem"), dict):
-        for key, value in problem.items():
-            if isinstance(value, str) and key.endswith(("fleet", "_file", "_path")):
-                problem[key] = str(home / os.path.expanduser(value.replace("\\", "/")))
-    modules = {text.partition(":")[0] for _, text in texts(config) if ":" in text}
-    beside = any(name.isidentifier() and os.path.isfile(home / f"{name}.py") for name in modules)
-    if beside and str(home.resolve()) not in sys.path:
-        sys.path.append(str(home.resolve()))
-    return config
+    @classmethod
+    def parse(cls, table: Table) -> "ProblemConfig":
+        given, seed = as_table(table.get("problem", {})), table.get("seed", 0)
+        if not isinstance(given, Mapping):
+            return cls(given, None, seed)
+        options = dict(given)
+        return cls(options.pop("name", "offloading"), options, seed)
 
 
-def layered(base: Mapping[str, Any], over: Mapping[str, Any]) -> Config:
-    """`base` with the values of `over`. Neither is changed.
+@dataclass(frozen=True)
+class RunConfig:
+    """All that makes a run. The classes that it names check their own arguments."""
 
-    Tables merge, but another name for a problem, learner or rule drops the old one's settings.
-    """
-    merged = dict(base)
-    for key, new in over.items():
-        old = merged.get(key)
-        if key in _NAMED:
-            old, new = as_table(old), as_table(new)
-        elif isinstance(old, bool) and isinstance(new, Mapping):
-            old = {"enabled": old}  # a section that was only switched on or off
-        if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
-            if key == "learner" and isinstance(old, list) and isinstance(new, Mapping):
-                _require_name(new)
-            merged[key] = new
-        elif key in _NAMED and "name" in old and new.get("name", old["name"]) != old["name"]:
-            merged[key] = new
-        else:
-            rivals = [rival for option in new for rival in _RIVALS.get(option, ())]
-            merged[key] = layered({k: v for k, v in old.items() if k not in rivals}, new)
-    return merged
+    problem: ProblemConfig
+    method: str | type
+    settings: Mapping[str, Any]  # the method's arguments
+    callbacks: tuple[Any, ...]
+    early_stopping: Mapping[str, Any] | None  # its arguments, or None if it is off
+    wandb: Mapping[str, Any] | None
+    watchers: Mapping[str, Any]  # the last three as they were written, for settings.json
 
-
-def nested(values: Mapping[str, Any]) -> Config:
-    """The config that dotted keys spell: {"problem.alpha": 2} is {"problem": {"alpha": 2}}."""
-    config: Config = {}
-    for dotted, value in values.items():
-        *tables, last = parts = dotted.split(".")
-        if not all(parts):
-            raise InputError(f"{dotted!r} is not a key. Write one like learner.exploration.")
-        table = config
-        for part in tables:
-            inner = as_table(table.get(part, {}))
-            table[part] = table = dict(inner) if isinstance(inner, Mapping) else {}
-        if isinstance(table.get(last), Mapping) and isinstance(as_table(value), Mapping):
-            value = {**table[last], **as_table(value)}
-        table[last] = value
-    return config
+    @classmethod
+    def parse(cls, table: Table) -> "RunConfig":
+        method, callbacks = table.get("method", "dcc"), table.get("callbacks", [])
+        settings = {key: value for key, value in table.items() if key not in SECTIONS}
+        if method == "dcc":  # a slip is refused before anything slow is imported
+            Settings.of({key: value for key, value in settings.items() if key != "learner"})
+        elif "learner" in settings and method in list(plugins.BUILT_IN["method"]):
+            raise InputError(
+                f"The method {method} takes no learner. Remove it, or use the method dcc."
+            )
+        if "state_file" in ((wandb := _switched(table, "wandb", default=True)) or ()):
+            raise InputError("wandb.state_file is kept in the run's folder. Remove the setting.")
+        watchers = {key: table[key] for key in ("wandb", "early_stopping") if key in table}
+        return cls(
+            problem=ProblemConfig.parse(table),
+            method=method,
+            settings=settings,
+            callbacks=tuple(callbacks) if isinstance(callbacks, list | tuple) else (callbacks,),
+            early_stopping=_switched(table, "early_stopping", default=False),
+            wandb=wandb,
+            watchers=watchers | {"callbacks": callbacks},
+        )
 
 
-def as_table(spec: Any) -> Any:
-    """A bare name as the table that it abbreviates. Anything else stays as it is."""
-    return {"name": spec} if isinstance(spec, str) else spec
+def load_config(
+    source: Source, flags: Table | None = None, origin: StoredSettings | None = None
+) -> RunConfig:
+    """Each overrules those before it: the run to start from, the file, the flags, a W&B sweep."""
+    table = layered(read_table(source), flags or {})
+    if _switched(table, "wandb", default=True) is not None:
+        table = layered(table, sweep_table())
+    check_keys(table)
+    return RunConfig.parse(table if origin is None else layered(origin.defaults_for(table), table))
 
 
-def check_keys(config: Mapping[str, Any]) -> None:
+def check_keys(table: Table) -> None:
     """Refuse the misplaced and misspelt keys that a method could not make a suggestion for."""
-    for key in config:
+    for key in table:
         if key in ("fleet", "devices", "alpha", "congestion", "discount"):
             raise InputError(f"{key!r} belongs in the [problem] table, as problem.{key}.")
         if key in ("out", "overwrite", "quiet"):
@@ -98,18 +90,10 @@ def check_keys(config: Mapping[str, Any]) -> None:
             raise InputError(f"There is no setting {key!r}. Did you mean {near[0]!r}?")
 
 
-def texts(value: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], str]]:
-    """Every string in nested tables and lists, with the keys and positions that lead to it."""
-    if isinstance(value, str):
-        yield path, value
-    elif isinstance(value, Mapping | list | tuple):
-        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from texts(item, (*path, key))
-
-
-def _require_name(learner: Mapping[str, Any]) -> None:
-    if "name" not in learner:
-        raise InputError(
-            f"learner.{next(iter(learner), 'name')} does not say which group of learners it is "
-            "for. Set it in that group's [[learner]] table."
-        )
+def _switched(table: Table, key: str, *, default: bool) -> dict[str, Any] | None:
+    """The settings of a section that is true, false or a table. None if it is switched off."""
+    section = table.get(key, default)
+    settings = dict(section) if isinstance(section, Mapping) else {"enabled": section}
+    if not isinstance(enabled := settings.pop("enabled", True), bool):
+        raise InputError(f"{key} should be a table, and {key}.enabled true or false.")
+    return settings if enabled else None

@@ -7,14 +7,15 @@ from pathlib import Path
 
 import torch
 
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy
+from dcc.agents.policy_file import policy_json
 from dcc.errors import InputError
 from dcc.files.atomic import explained, open_atomic, write_atomic
-from dcc.files.policies import policy_json
 from dcc.joint.evaluation import check_table
-from dcc.learner.local_env import LocalEnv
-from dcc.learner.policy import Policy
 from dcc.runs import layout
 from dcc.runs.folder import Run, load_run
+from dcc.runs.stored import SETTINGS
 from dcc.training.result import Result
 
 
@@ -32,15 +33,15 @@ def export(
     out = Path(out)
     if out.suffix.lower() not in (".json", ".pt2"):
         raise InputError(f"Cannot tell the format of {out}. End its name with .json or .pt2.")
-    reserved = out.name in (layout.SETTINGS, layout.SUMMARY, layout.WANDB)
-    if reserved and (out.parent / layout.SETTINGS).exists():
+    reserved = out.name in (SETTINGS, layout.SUMMARY, layout.WANDB)
+    if reserved and (out.parent / SETTINGS).exists():
         raise InputError(f"{out} is one of a run's own files. Choose another --out.")
     if not isinstance(source, Result | Run):
         source = load_run(source, allow_plugins=allow_plugins)
     problem, policy = source.problem, source.policy
     slots = source.clock.slots if isinstance(source, Result) else source.config["slots"]
     env = LocalEnv(problem, slots=slots)
-    if out.suffix.lower() == ".json" and problem.model is None:
+    if out.suffix.lower() == ".json" and not problem.is_finite:
         raise InputError(
             f"{type(problem).__name__} has no finite list of states to make a table of. "
             f"Export the policy as {out.with_suffix('.pt2')}."

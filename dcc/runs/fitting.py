@@ -1,18 +1,16 @@
 """Running a trainer with the callbacks that fill its folder."""
 
 import sys
-from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
+from dcc.agents.storage import policy_state
 from dcc.callbacks import Callback, Checkpoint, MetricsWriter, ProgressBar, WandbLogger
-from dcc.errors import InputError, TrainingError
+from dcc.errors import TrainingError
 from dcc.files.atomic import WriteError
 from dcc.files.state import write_state
-from dcc.learner.storage import policy_state
 from dcc.runs import layout
-from dcc.runs.building import switched
+from dcc.runs.config import RunConfig
 from dcc.runs.display import show_result
 from dcc.runs.signals import SignalGuard
 from dcc.training.result import Result
@@ -49,18 +47,12 @@ def fit_into(trainer: Trainer, folder: Path, logger: WandbLogger | None, quiet: 
     return result
 
 
-def wandb_logger(
-    config: Mapping[str, Any], callbacks: Sequence[Callback], quiet: bool
-) -> WandbLogger | None:
-    """The logger of the `wandb` section, unless it is off or `callbacks` already hold one."""
-    settings = switched(config, "wandb", default=True)
-    if settings is None:
+def wandb_logger(config: RunConfig, trainer: Trainer, quiet: bool) -> WandbLogger | None:
+    """The logger of the `wandb` section, unless it is off or the trainer already has one."""
+    if config.wandb is None:
         return None
-    if "state_file" in settings:
-        raise InputError("wandb.state_file is kept in the run's folder. Remove the setting.")
-    settings.setdefault("quiet", quiet)
-    logger = WandbLogger(**settings)
-    return None if any(isinstance(each, WandbLogger) for each in callbacks) else logger
+    logger = WandbLogger(**{"quiet": quiet, **config.wandb})
+    return None if any(isinstance(each, WandbLogger) for each in trainer.callbacks) else logger
 
 
 class _ResultWriter(Callback):

@@ -1,7 +1,6 @@
 """The files of a run folder, and who may write them."""
 
 import itertools
-import json
 import os
 import shlex
 import time
@@ -15,53 +14,15 @@ from filelock import FileLock, Timeout
 from dcc.callbacks.checkpoint import Checkpoint
 from dcc.errors import InputError
 from dcc.files.atomic import PARTIAL, explained, write_atomic
-from dcc.files.versions import DamagedError, read_json
+from dcc.files.versions import readable
+from dcc.runs.stored import SETTINGS, StoredSettings
 
-SETTINGS = "settings.json"  # its presence makes a folder a run
 METRICS = "metrics.jsonl"
 CHECKPOINTS = "checkpoints"
 POLICY = "policy.npz"
 SUMMARY = "summary.json"  # written last: its presence makes a run finished
 WANDB = "wandb.json"
 LOCK = ".lock"
-
-VERSION = 1
-
-
-def read_settings(folder: Path) -> dict[str, Any]:
-    """The contents of `settings.json`."""
-    if not os.path.isfile(folder / SETTINGS):
-        cause = f"it has no {SETTINGS}" if os.path.isdir(folder) else "there is no such folder"
-        raise InputError(f"{folder} is not a run: {cause}. Give the --out folder of dcc train.")
-    stored = read_json(folder / SETTINGS, VERSION)
-    for key, kind in (("config", dict), ("objects", list), ("shape", list)):
-        if not isinstance(stored.get(key), kind):
-            raise DamagedError(f"{folder / SETTINGS} is damaged, or not DCC's: it has no {key}.")
-    return stored
-
-
-def settings_text(stored: Mapping[str, Any]) -> str:
-    """`stored` as the text of `settings.json`."""
-    text = readable({"format_version": VERSION, **stored}, depth=4) + "\n"
-    key = os.environ.get("WANDB_API_KEY", "")
-    if len(key) >= 20 and key in text:
-        raise InputError(
-            "A setting holds your W&B key, and settings are saved with the run. Remove it: "
-            "W&B reads the key from WANDB_API_KEY or from `wandb login`."
-        )
-    return text
-
-
-def readable(value: Any, depth: int, margin: str = "\n") -> str:
-    """JSON with one line for each entry of the first `depth` levels. Rows of numbers stay whole."""
-    tables = isinstance(value, list) and any(isinstance(item, dict) for item in value)
-    if not (depth and value and (tables or isinstance(value, dict))):
-        return json.dumps(value)
-    inner = margin + "  "
-    if tables:
-        return f"[{','.join(inner + readable(item, depth - 1, inner) for item in value)}{margin}]"
-    lines = (f"{inner}{json.dumps(k)}: {readable(v, depth - 1, inner)}" for k, v in value.items())
-    return f"{{{','.join(lines)}{margin}}}"
 
 
 def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
@@ -88,7 +49,7 @@ def check_free(folder: Path, overwrite: bool) -> None:
     if os.path.lexists(folder) and not os.path.isdir(folder):
         raise InputError(f"{folder} is a file, but a run needs a folder. Choose another --out.")
     try:
-        read_settings(folder)
+        StoredSettings(folder)
     except InputError:
         names = SETTINGS, METRICS, POLICY, SUMMARY, WANDB
         taken = [folder / name for name in names if os.path.lexists(folder / name)]

@@ -8,30 +8,31 @@ from typing import Any
 
 from dcc import plugins
 from dcc.problem.base import SharedResourceProblem
-from dcc.runs.config import Config, as_table
+from dcc.runs.config import RunConfig
+from dcc.runs.layers import Table
 from dcc.runs.trust import named_code
 from dcc.settings import as_json
 from dcc.training.trainer import Trainer
 
 
-def record(config: Mapping[str, Any], trainer: Trainer) -> tuple[Config, list[str]]:
-    """The resolved config of `trainer`, and its keys whose objects it cannot bring back."""
-    problem, given = trainer.problem, as_table(config.get("problem"))
-    method, options = config.get("method", "dcc"), problem.options()
-    if isinstance(given, Mapping) and _loses_arguments(problem):
-        options = dict(given)  # it forgot some of them, so what was given is the better record
+def record(config: RunConfig, trainer: Trainer) -> tuple[Table, list[str]]:
+    """The resolved settings of `trainer`, and their keys whose objects they cannot bring back."""
+    problem, method = trainer.problem, config.method
+    given: Any = problem
+    name, options = plugins.name_of("problem", type(problem)), problem.options()
+    if config.problem.options is not None and _loses_arguments(problem):
+        given = options = dict(config.problem.options)  # the better record of what it forgot
+        name = config.problem.source
     resolved = as_json(
         {
             **trainer.describe(),
             "method": method if isinstance(method, str) else plugins.name_of("method", method),
-            "problem": {"name": plugins.name_of("problem", type(problem)), **options},
-            **{key: config[key] for key in ("wandb", "early_stopping") if key in config},
-            "callbacks": config.get("callbacks", []),
+            "problem": {"name": name, **options},
+            **config.watchers,
         }
     )
     nameless = {path[0] for path, name in named_code(resolved) if "<" in name}  # like a <lambda>
-    # A table that `options()` has written stands for itself, whatever objects the given one held.
-    objects = {**config, "problem": problem} if not _loses_arguments(problem) else config
+    objects = {**config.settings, **config.watchers, "problem": given}
     lost = [key for key in resolved if key in nameless or _loses_arguments(objects.get(key))]
     return resolved, lost
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from dcc import plugins
 from dcc.errors import InputError
-from dcc.runs.config import texts
+from dcc.runs.layers import texts
 
 
 def named_code(config: Mapping[str, Any]) -> Iterator[tuple[tuple[Any, ...], str]]:

@@ -7,20 +7,34 @@ per agent. A method without budgets, such as a baseline, leaves what it lacks at
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from dcc.arrays import Array, State
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.clock import Clock
+from dcc.training.result import Result
 
-if TYPE_CHECKING:
-    from dcc.training.result import Result
-    from dcc.training.trainer import Trainer
+
+class TrainerView(Protocol):
+    """What a callback may ask of any trainer."""
+
+    problem: SharedResourceProblem
+    clock: Clock
+    callbacks: list["Callback"]
+    round: int
+    rounds: int
+    stopped: bool
+
+    def state_dict(self) -> State: ...
+
+    def load_state_dict(self, state: State) -> None: ...
 
 
 @dataclass(frozen=True, kw_only=True)
 class StartEvent:
     """Training begins, or goes on from `trainer.round` finished rounds."""
 
-    trainer: "Trainer"
+    trainer: TrainerView
     settings: Mapping[str, Any]
     lower_bound: float | None
 
@@ -86,7 +100,7 @@ class Callback:
     def on_round(self, event: RoundEvent) -> bool | None:
         """After each round. The trainer's `state_dict` is whole at this point only."""
 
-    def on_end(self, result: "Result") -> None:
+    def on_end(self, result: Result) -> None:
         """After the last round, with the policies that the run returns."""
 
     def on_error(self, error: BaseException) -> None:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from dcc.agents.policy import Policy
 from dcc.arrays import Array
 from dcc.exact.bound import never_cost
 from dcc.joint.evaluation import Evaluation, evaluate
-from dcc.learner.policy import Policy
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
 
@@ -43,14 +43,14 @@ class Result:
         long_run = evaluation
         if clock.criterion != "average":
             long_run = evaluate(problem, policy, slots=clock.slots, criterion="average")
-        finite = problem.model is not None
+        never = never_cost(problem, criterion=clock.criterion) if problem.is_finite else None
         return cls(
             problem=problem,
             policy=policy,
             clock=clock,
             evaluation=evaluation,
             long_run_cost=long_run.cost,
-            never_cost=never_cost(problem, criterion=clock.criterion) if finite else None,
+            never_cost=never,
             **training,
         )
 

@@ -1,17 +1,17 @@
 """The round loop that DCC and the baselines share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.errors import InputError, TrainingError
 from dcc.exact.bound import lower_bound
-from dcc.learner.policy import Policy
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
-from dcc.training.events import Callback, RoundEvent, StartEvent
+from dcc.training.events import Callback, LearnEvent, RoundEvent, StartEvent
 from dcc.training.result import Result
 
 
@@ -65,7 +65,7 @@ class Trainer(ABC):
     @cached_property
     def lower_bound(self) -> float | None:
         """What no policy can beat, if the problem is finite. Training never reads it."""
-        if self.problem.model is None:
+        if not self.problem.is_finite:
             return None
         return lower_bound(self.problem, criterion=self.clock.criterion)
 
@@ -86,6 +86,11 @@ class Trainer(ABC):
     def start_from(self, previous: "Trainer") -> None:
         """Before the first round, take over what `previous` learned of agents that stay."""
         raise InputError(f"The method {self.describe()['method']} cannot start from another run.")
+
+    def _tell_learning(self, steps: int, metrics: Mapping[str, Array]) -> None:
+        event = LearnEvent(round=self.round + 1, learning_steps=steps, metrics=metrics)
+        for callback in self.callbacks:
+            callback.on_learn(event)
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:

@@ -1,0 +1,75 @@
+"""The contract between the coordinator and whatever learns the agents' policies."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+from torch import Tensor
+
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.measurement import Measurement
+from dcc.agents.policy import Policy
+from dcc.arrays import Array, State
+
+
+class LocalLearner(ABC):
+    """Learns the policies of a group of independent agents, at prices that it is given.
+
+    A learner's settings are its constructor's arguments, which also makes them keys of the
+    settings file. It knows nothing of other agents, of budgets or of the real congestion.
+    """
+
+    default_steps: ClassVar[int] = 1_600_000
+    """Each agent's learning steps in a run that does not say."""
+
+    default_rounds: ClassVar[int] = 20
+    """The rounds of a run that does not say."""
+
+    needs_model: ClassVar[bool] = False
+    """Whether it serves finite problems only."""
+
+    supports_average: ClassVar[bool] = False
+    """Whether it can minimise the long-run average cost as well as the discounted one."""
+
+    replans: ClassVar[bool] = False
+    """Whether `learn` adapts to a new price with `steps=0`, so that trying one costs no samples."""
+
+    @abstractmethod
+    def setup(self, env: LocalEnv, seed: int) -> None:
+        """Start afresh, for the agents of `env`."""
+
+    @abstractmethod
+    def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
+        """Lower each agent's local cost + `price` [N, L, K] * usage, in at most `steps` samples.
+
+        All chance comes from `seed`. May return figures to log, such as losses, each [N].
+        """
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """The best policy so far, without exploration. Later learning must not change it."""
+
+    @abstractmethod
+    def state_dict(self) -> State:
+        """All that `learn` changes, as nested dicts and lists of tensors, arrays and numbers.
+
+        It may share memory with the learner: callers that keep it make a copy.
+        """
+
+    @abstractmethod
+    def load_state_dict(self, state: State) -> None:
+        """Go back to a saved state. `setup` has run, and `state` is the learner's to keep."""
+
+    def measure(self, table: Array) -> Measurement | None:
+        """Estimate what the policy `table` [N, L, S, A] costs and uses, from what was learned.
+
+        With None, the default, the policy is measured by running it, which takes samples.
+        """
+        return None
+
+    def improve(self, table: Array, price: Array) -> Array | None:
+        """A table that may do better than `table` when each step has its own `price` [N, T, K].
+
+        It takes no samples, so only a learner with a model can offer one. The default is None.
+        """
+        return None

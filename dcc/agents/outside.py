@@ -1,0 +1,31 @@
+"""What the Gymnasium, PettingZoo and TorchRL views share, to suit libraries other than ours."""
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from torch import Tensor
+
+from dcc.agents.local_env import LocalEnv
+from dcc.errors import InputError
+
+
+def made_legal(action: Tensor, mask: Tensor) -> Tensor:
+    """`action` [N, B], with the first legal action wherever `mask` [N, B, A] forbids it.
+
+    Many libraries know no masks. To them a forbidden action is another name for that one.
+    """
+    if (unknown := (action < 0) | (action >= mask.shape[-1])).any():
+        raise InputError(
+            f"There is no action {int(action[unknown][0])}: "
+            f"they run from 0 to {mask.shape[-1] - 1}."
+        )
+    allowed = mask.gather(-1, action[..., None])[..., 0]
+    return torch.where(allowed, action, mask.byte().argmax(-1))
+
+
+def feature_space(env: LocalEnv) -> Box:
+    """The space of one agent's `observation`. Only a finite problem knows its bounds."""
+    bound = np.inf
+    if env.is_finite:
+        bound = max(1.0, float(env.every_state(0)["observation"].abs().max()))
+    return Box(-bound, bound, (env.n_features,), np.float32)

@@ -1,0 +1,1 @@
+"""`dcc compare`: methods against each other, over fleet sizes and seeds."""

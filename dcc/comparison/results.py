@@ -1,0 +1,201 @@
+"""What a comparison found, and its files."""
+
+import itertools
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from dcc.comparison.grid import Cell
+from dcc.errors import InputError
+from dcc.files.atomic import write_atomic
+from dcc.files.cells import write_csv
+from dcc.files.versions import DamagedError, read_json
+from dcc.intervals import bootstrap
+from dcc.runs import layout
+from dcc.training.result import SUMMARY_VERSION
+
+VERSION = 1
+INDEX, CELLS, DIFFERENCES = "comparison.json", "cells.csv", "differences.csv"
+
+
+class Outcome(NamedTuple):
+    """One cell: a row of `cells.csv`. Without a `cost` it failed, or has yet to finish."""
+
+    method: str
+    devices: int
+    seed: int
+    folder: Path
+    cost: float | None = None
+    cost_interval: float | None = None
+    long_run_cost: float | None = None
+    never_cost: float | None = None
+    lower_bound: float | None = None
+    gap: float | None = None
+    fairness: float | None = None
+    learning_steps: int | None = None
+    evaluation_steps: int | None = None
+    error: str | None = None
+
+    @classmethod
+    def read(
+        cls, method: str, devices: int, seed: int, folder: Path, error: str | None
+    ) -> "Outcome":
+        """The cell with the figures of its run's summary, if it has one and no `error`."""
+        summary = {}
+        if error is None and (folder / layout.SUMMARY).exists():
+            try:
+                summary = read_json(folder / layout.SUMMARY, SUMMARY_VERSION)
+            except InputError as damage:
+                error = str(damage)
+        figures = {name: summary.get(name) for name in cls._fields[4:-1]}
+        return cls(method, devices, seed, folder, **figures, error=error)
+
+
+class Difference(NamedTuple):
+    """`method`'s cost minus `reference`'s, over the seeds that both finished."""
+
+    devices: int
+    method: str
+    reference: str
+    pairs: int
+    difference: float
+    low: float | None  # the ends of a 95% bootstrap interval
+    high: float | None
+    relative: float | None  # as a share of the reference's cost
+    wins: int  # pairs in which `method` costs less
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The `cells` of a comparison. Printing it gives the table."""
+
+    folder: Path
+    cells: Sequence[Outcome]
+
+    @classmethod
+    def of(cls, folder: Path, cells: Iterable[Cell], errors: Mapping[Path, str]) -> "Comparison":
+        return cls(
+            folder,
+            [
+                Outcome.read(c.method, c.devices, c.seed, c.folder, errors.get(c.folder))
+                for c in cells
+            ],
+        )
+
+    @property
+    def methods(self) -> list[str]:
+        """The labels, in the order given. The table compares each with the first."""
+        return list(dict.fromkeys(cell.method for cell in self.cells))
+
+    @property
+    def devices(self) -> list[int]:
+        return sorted({cell.devices for cell in self.cells})
+
+    @property
+    def failed(self) -> list[Outcome]:
+        return [cell for cell in self.cells if cell.error is not None]
+
+    def finished(self, method: str, devices: int) -> list[Outcome]:
+        """The cells of one method at one size that have a cost."""
+        return [c for c in self.cells if c[:2] == (method, devices) and c.cost is not None]
+
+    def difference(self, method: str, reference: str, devices: int) -> Difference | None:
+        """The paired difference in cost, or None if the two have no seed in common."""
+        ours, theirs = (
+            {cell.seed: cell.cost or 0.0 for cell in self.finished(label, devices)}
+            for label in (method, reference)
+        )
+        if not (seeds := sorted(ours.keys() & theirs.keys())):
+            return None
+        changes = [ours[seed] - theirs[seed] for seed in seeds]
+        estimate, scale = bootstrap(changes), abs(fmean(theirs[seed] for seed in seeds))
+        relative, wins = estimate.mean / scale if scale else None, sum(c < 0 for c in changes)
+        return Difference(devices, method, reference, len(seeds), *estimate, relative, wins)
+
+    @property
+    def differences(self) -> list[Difference]:
+        """Every method against each one before it, at every size."""
+        found = (
+            self.difference(method, reference, devices)
+            for devices in self.devices
+            for reference, method in itertools.combinations(self.methods, 2)
+        )
+        return [difference for difference in found if difference is not None]
+
+    def save(self) -> None:
+        """Write the index and both tables. Cells' folders are relative, so all can be moved."""
+        rows = [
+            cell._asdict() | {"folder": Path(os.path.relpath(cell.folder, self.folder)).as_posix()}
+            for cell in self.cells
+        ]
+        index = {
+            "format_version": VERSION,
+            "methods": self.methods,
+            "devices": self.devices,
+            "seeds": sorted({cell.seed for cell in self.cells}),
+            "cells": [{key: row[key] for key in (*Outcome._fields[:4], "error")} for row in rows],
+        }
+        write_atomic(self.folder / INDEX, json.dumps(index, indent=1) + "\n")
+        write_csv(self.folder / CELLS, Outcome._fields, (row.values() for row in rows))
+        write_csv(self.folder / DIFFERENCES, Difference._fields, self.differences)
+
+    def __str__(self) -> str:
+        first = self.methods[0]
+        rows = [["devices", "method", "runs", "cost", "gap", f"minus {first}", "95% interval"]]
+        rows[0] += ["learning steps", "evaluation steps"]
+        for devices, method in itertools.product(self.devices, self.methods):
+            if cells := self.finished(method, devices):
+                paired = None if method == first else self.difference(method, first, devices)
+                rows.append([str(devices), method, str(len(cells)), *_figures(cells, paired)])
+        return aligned(rows)
+
+
+def load_comparison(folder: str | os.PathLike[str]) -> Comparison:
+    """Read a comparison's folder, finished or not. It imports nothing that the folder names."""
+    folder = Path(folder)
+    if not os.path.isfile(folder / INDEX):
+        raise InputError(f"{folder} has no {INDEX}. Give the --out folder of dcc compare.")
+    index = read_json(folder / INDEX, VERSION)
+    try:
+        cells = [
+            Outcome.read(
+                str(c["method"]),
+                int(c["devices"]),
+                int(c["seed"]),
+                folder / c["folder"],
+                c["error"],
+            )
+            for c in index["cells"]
+        ]
+    except (KeyError, TypeError, ValueError, OverflowError):
+        cells = []
+    if not cells:
+        raise DamagedError(f"{folder / INDEX} is damaged. Run dcc compare again.")
+    return Comparison(folder, cells)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    """A table as plain text, so that a label is never styled and a row never wrapped."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _figures(cells: Sequence[Outcome], paired: Difference | None) -> list[str]:
+    def mean(name: str, form: str) -> str:
+        values: list[Any] = [getattr(cell, name) for cell in cells]
+        return "" if None in values else format(fmean(values), form)
+
+    return [
+        mean("cost", "#.4g"),
+        mean("gap", ".1%"),
+        "" if paired is None else f"{paired.difference:+#.3g}",
+        ""
+        if paired is None or paired.low is None
+        else f"{paired.low:+#.3g} to {paired.high:+#.3g}",
+        mean("learning_steps", ",.0f"),
+        mean("evaluation_steps", ",.0f"),
+    ]

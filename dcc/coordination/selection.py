@@ -1,0 +1,115 @@
+"""From the iterates of each round to the policies that a run returns. The paper keeps the last."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dcc.agents.policy import Policy
+from dcc.arrays import Array, State
+from dcc.coordination import incumbent
+from dcc.coordination.enforcement import EPISODE_FACTOR, enforce_budgets
+from dcc.coordination.incumbent import Acceptance, Incumbent
+from dcc.coordination.limits import Limits
+from dcc.coordination.mixture import mixture_weights
+from dcc.coordination.pricing import PRICINGS
+from dcc.coordination.refinement import refine
+from dcc.coordination.settings import Settings
+from dcc.pool.local import AgentPool
+from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.usage import MOST_USAGE
+
+
+class Final(NamedTuple):
+    """The policies that a run returns, with their budgets."""
+
+    policy: Policy
+    theta: Array
+    multipliers: Array
+    surrogate_cost: float
+
+
+class Selection:
+    """Calls the four steps, each in its own module, and decides once which of them apply."""
+
+    def __init__(
+        self, problem: SharedResourceProblem, pool: AgentPool, settings: Settings, limits: Limits
+    ) -> None:
+        self._problem, self._pool, self._pricing = problem, pool, PRICINGS[settings.pricing]
+        n, k = problem.weights.shape
+        self.last = StepReport(np.zeros(n), np.ones((n, pool.clock.steps, k)))
+        self.best = Incumbent(*np.zeros((2, n, pool.clock.slots, k)))
+        tables = problem.is_finite
+        # A policy may bring its own budget only in a run that seeks the least true cost.
+        free = settings.pricing == "expected" and settings.keep == "best"
+        free = free and settings.theta_step != 0 and not limits.set_by_operator
+        self._refinements = settings.refinements if free and tables else 0
+        # While theta lags behind, a network blended with abstention is much worse than unmixed.
+        self._offers_unmixed = free and not tables
+        self._mixes_last = tables  # networks would pile up
+        self._accept: Acceptance = incumbent.if_cheaper
+        if settings.keep == "last":
+            self._accept = incumbent.always
+        elif tables and np.isinf(limits.cap).all():  # budgets of two rounds could break a cap
+            self._accept = incumbent.agent_by_agent
+
+    def mix(
+        self,
+        parts: Mapping[PolicyId, SlotReport],
+        theta: Array,
+        congestion: Array,
+        price: Array,
+        seed: int,
+    ) -> None:
+        """Make each agent's cheapest mixture of `parts` within `theta` its `last` policy."""
+        pool = self._pool
+        if self._mixes_last and self.best.round:
+            parts = {**parts, Role.LAST: pool.measure_slots(Role.LAST, seed)}
+        weights = mixture_weights(list(parts.values()), theta, congestion, price, pool.clock)
+        pool.mix(Role.LAST, list(parts), weights)
+        report = pool.measure_steps(Role.LAST, seed)
+        self.last = self.last.unless(pool.reported, report)
+
+    def update_incumbent(self, challenger: Incumbent, iterate: int, seed: int) -> None:
+        """Offer the `last` policies, or the round's last `iterate`, in place of the `best`."""
+        problem, pool = self._problem, self._pool
+        source: PolicyId = Role.LAST
+        offer = self.last
+        if self._offers_unmixed:
+            unmixed = pool.measure_steps(iterate, seed)
+            unmixed = offer.unless(pool.reported, unmixed)
+            if incumbent.is_cheaper(problem, pool, unmixed, offer):
+                source, offer, challenger = iterate, unmixed, challenger._replace(unmixed=True)
+        take = (self._accept if self.best.round else incumbent.always)(problem, pool, offer, seed)
+        self.best = self.best.replaced(take, challenger)
+        pool.choose(Role.BEST, source, take)
+
+    def finish(self, seed: int) -> Final:
+        """Refine the `best` policies, and hold them to their budgets."""
+        problem, pool, clock = self._problem, self._pool, self._pool.clock
+        pool.choose(Role.FINAL, Role.BEST, np.ones(problem.n_agents, bool))
+        report = pool.measure_steps(Role.FINAL, seed, EPISODE_FACTOR)
+        report, refined = refine(problem, pool, report, self._refinements, seed)
+        # Such a policy brings its own budget, and its multiplier is what it costs the others.
+        own = (refined | self.best.unmixed)[:, None, None]
+        theta = np.where(own, clock.by_slot(report.profile).clip(0, MOST_USAGE), self.best.theta)
+        report = enforce_budgets(pool, report, theta, seed)
+        estimate = self._pricing(problem, clock, theta, report.profile)
+        externality = (estimate.marginal(theta) - estimate.congestion).clip(0)
+        multipliers = np.where(own, externality, self.best.multipliers)
+        policy = pool.policy(Role.FINAL)
+        pool.tidy()
+        return Final(policy, theta, multipliers, estimate.surrogate_cost(clock, report))
+
+    def state_dict(self) -> State:
+        best = self.best
+        return {
+            "last": {"cost": self.last.cost, "usage": self.last.profile},
+            "best": {"round": best.round, "theta": best.theta, "multipliers": best.multipliers},
+            "unmixed": best.unmixed,
+        }
+
+    def load_state_dict(self, state: State) -> None:
+        self.last, best = StepReport(state["last"]["cost"], state["last"]["usage"]), state["best"]
+        self.best = Incumbent(best["theta"], best["multipliers"], best["round"], state["unmixed"])

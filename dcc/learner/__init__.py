@@ -1,1 +1,0 @@
-"""What a learner is: its contract, its view of the problem and the policies it returns."""

@@ -1,0 +1,1 @@
+"""`dcc reproduce`: the experiments of the paper."""

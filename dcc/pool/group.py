@@ -1,0 +1,108 @@
+"""The agents' side of the boundary: a learner, and the policies that it has found.
+
+Policies never leave a group while it trains. Its methods take and return a few numbers an agent.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.measurement import Measurement, run_episodes
+from dcc.agents.policy import Policy
+from dcc.agents.storage import policy_state, restore_policy
+from dcc.arrays import Array, State
+from dcc.errors import require_finite
+from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
+
+
+class AgentGroup(ABC):
+    """The agents of one learner. A subclass says in which form they hold policies."""
+
+    def __init__(self, learner: LocalLearner, env: LocalEnv, seed: int, episodes: int) -> None:
+        self.env = env
+        self.learner = learner
+        self._episodes = episodes
+        self._held: dict[PolicyId, Policy] = {}
+        self._fork: State = {}
+        self._learning_steps = 0
+        self._evaluation_steps = 0
+        learner.setup(env, seed)
+
+    def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
+        """Learn at `price` [N, L, K], for `planning_steps` if the learner replans."""
+        if self.learner.replans:
+            steps = planning_steps if self.learner.default_steps else 0
+        metrics = self.learner.learn(torch.tensor(price, dtype=torch.float32), steps, seed) or {}
+        self._learning_steps += steps
+        answer = {}
+        for name, value in metrics.items():
+            answer[name] = np.resize(torch.as_tensor(value).numpy(force=True), self.env.n_agents)
+            require_finite(answer[name], name, self.env.names)
+        return answer
+
+    @abstractmethod
+    def hold(self, target: PolicyId) -> None:
+        """Keep the learner's present policy: as `Role.ABSTAINING`, without the resources."""
+
+    @abstractmethod
+    def mix(self, weights: Array, target: Role, parts: tuple[PolicyId, ...]) -> None:
+        """Hold the mixture, by `weights` [N, P], of `parts` that have just been measured."""
+
+    def choose(self, take: Array, target: Role, source: PolicyId) -> None:
+        """Replace the policy `target` by `source` for the agents marked in `take` [N]."""
+        if take.all():
+            self._held[target] = self._held[source]
+
+    def measure_slots(self, policy: PolicyId, seed: int, episode_factor: int) -> SlotReport:
+        cost, profile = self.measure_steps(policy, seed, episode_factor)
+        return SlotReport(cost, self.env.clock.by_slot(profile))
+
+    def measure_steps(self, policy: PolicyId, seed: int, episode_factor: int) -> StepReport:
+        measured = self._measure(policy, self._episodes * episode_factor, seed)
+        require_finite(measured.cost, "local cost", self.env.names)
+        return StepReport(measured.cost, measured.profile)
+
+    def tidy(self) -> None:
+        """Forget all that need not outlive a round."""
+        self._held = {role: self._held[role] for role in (Role.LAST, Role.BEST)}
+        self._fork = {}
+
+    def fork(self) -> None:
+        """Remember the learner's state, for `rewind`. A planner has nothing to unlearn."""
+        if not self.learner.replans:
+            self._fork = copy.deepcopy(self.learner.state_dict())
+
+    def rewind(self) -> None:
+        if not self.learner.replans:
+            self.learner.load_state_dict(copy.deepcopy(self._fork))
+
+    def samples(self) -> tuple[int, int]:
+        """Each agent's learning steps and evaluation steps so far."""
+        return self._learning_steps, self._evaluation_steps
+
+    def policy_state(self, policy: PolicyId) -> State:
+        return policy_state(self._held[policy])
+
+    def state_dict(self) -> State:
+        return {
+            "learner": self.learner.state_dict(),
+            "held": {str(role): self.policy_state(role) for role in self._held},
+            "samples": list(self.samples()),
+        }
+
+    def load_state_dict(self, state: State) -> None:
+        state = copy.deepcopy(state)
+        self.learner.load_state_dict(state["learner"])
+        self._learning_steps, self._evaluation_steps = state["samples"]
+        self._held = {
+            Role(role): restore_policy(saved, lambda _: self.learner.policy())
+            for role, saved in state["held"].items()
+        }
+
+    def _measure(self, policy: PolicyId, episodes: int, seed: int) -> Measurement:
+        self._evaluation_steps += episodes * self.env.clock.episode_steps
+        return run_episodes(self.env, self._held[policy], episodes, seed)

@@ -1,0 +1,178 @@
+"""All agents, as the coordinator reaches them. Every number that crosses is counted."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Joined, Policy, TablePolicy
+from dcc.agents.storage import restore_policy
+from dcc.arrays import Array, State
+from dcc.pool.group import AgentGroup
+from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
+from dcc.pool.networks import NetworkGroup
+from dcc.pool.tables import TableGroup
+
+Call = tuple[str, tuple[Any, ...]]
+
+
+def make_group(learner: LocalLearner, env: LocalEnv, seed: int, episodes: int) -> AgentGroup:
+    return (TableGroup if env.is_finite else NetworkGroup)(learner, env, seed, episodes)
+
+
+class AgentPool:
+    """All groups of agents, in this process. Methods are a group's, on whole-fleet arrays."""
+
+    def __init__(
+        self, env: LocalEnv, groups: Sequence[tuple[LocalLearner, Array]], seed: int, episodes: int
+    ) -> None:
+        self.env, self.clock = env, env.clock
+        self.learners = [learner for learner, _ in groups]
+        self.members = [agents for _, agents in groups]
+        self._groups: list[AgentGroup] = []  # those in this process
+        self.sent = self.received = 0  # numbers, by each agent
+        self.late = np.zeros(env.n_agents, bool)  # whose answers in this round are old ones
+        self.lost = np.zeros(env.n_agents, bool)  # whose reports of this round go missing
+        self._seed, self._episodes = seed, episodes
+        self._start()
+
+    @property
+    def reported(self) -> Array:
+        """Whose reports of this round the coordinator has, [N]."""
+        return ~(self.late | self.lost)
+
+    def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
+        """Each learner's metrics, [N]: NaN for the agents of a learner without that one."""
+        metrics: dict[str, Array] = {}
+        answers = self._call("learn", steps, planning_steps, seed, rows=price)
+        for agents, answer in zip(self.members, answers, strict=True):
+            for name, values in answer.items():
+                metrics.setdefault(name, np.full(self.env.n_agents, np.nan))[agents] = values
+        return metrics
+
+    def hold(self, target: PolicyId) -> None:
+        self._call("hold", target)
+
+    def measure_slots(self, policy: PolicyId, seed: int, episode_factor: int = 1) -> SlotReport:
+        return SlotReport(*self._reports(self._call("measure_slots", policy, seed, episode_factor)))
+
+    def measure_steps(self, policy: PolicyId, seed: int, episode_factor: int = 1) -> StepReport:
+        return StepReport(*self._reports(self._call("measure_steps", policy, seed, episode_factor)))
+
+    def mix(self, target: Role, parts: Sequence[PolicyId], weights: Array) -> None:
+        self._call("mix", target, tuple(parts), rows=weights)
+
+    def choose(self, target: Role, source: PolicyId, take: Array) -> None:
+        self._call("choose", target, source, rows=take)
+
+    def propose(self, price: Array, damping: float) -> Array:
+        """Returns which agents [N] have a learner that can."""
+        answers = zip(self.members, self._call("propose", damping, rows=price), strict=True)
+        return self._gather([np.full(len(agents), able) for agents, able in answers])
+
+    def tidy(self) -> None:
+        self._call("tidy")
+
+    def fork(self) -> None:
+        self._call("fork")
+
+    def rewind(self) -> None:
+        self._call("rewind")
+
+    def samples(self) -> tuple[int, int]:
+        """The most learning steps, and the most evaluation steps, that any agent has taken."""
+        learning, evaluation = zip(*self._call("samples"), strict=True)
+        return max(learning), max(evaluation)
+
+    def begin_round(self) -> None:
+        """Before a round's first call."""
+
+    def end_round(self) -> None:
+        """After a round's last call, when the groups' states are whole."""
+
+    def wait(self) -> None:
+        """From now on, let no group be late."""
+
+    def close(self) -> None:
+        """Let go of whatever runs the groups."""
+
+    def policy(self, role: Role) -> Policy:
+        """Collect a held policy. Training never does: it is for results and for watching."""
+        pairs = zip(self._collect("policy_state", role), self.members, strict=True)
+        parts = [restore_policy(state, self.blank_policy, agents) for state, agents in pairs]
+        if len(parts) == 1:
+            return parts[0]
+        if not self.env.is_finite:
+            return Joined(parts, self.members)
+        return TablePolicy(self._gather([part.tabulate(self.env) for part in parts]))
+
+    def blank_policy(self, agents: Array | None) -> Policy:
+        """A policy to fill in, of some agents of one group, however the fleet is sharded."""
+        agents = self.env.agents if agents is None else agents
+        for group in self._groups:
+            if np.array_equal(group.env.agents, agents):
+                return group.learner.policy()
+        learner = self._learner_for(agents)
+        learner.setup(self.env.subgroup(agents), self._seed)
+        return learner.policy()
+
+    def state_dict(self) -> State:
+        traffic = {"sent": self.sent, "received": self.received}
+        return {"members": self.members, "groups": self._states()} | traffic
+
+    def load_state_dict(self, state: State) -> None:
+        members = state["members"]
+        if len(members) != len(self.members) or not all(map(np.array_equal, members, self.members)):
+            # A learner's state cannot be split in general, so a run keeps the shards that it had.
+            self.learners = [self._learner_for(agents) for agents in members]
+            self.members = members
+            self._start()
+        self._load(state["groups"])
+        self.sent, self.received = state["sent"], state["received"]
+
+    def _learner_for(self, agents: Array) -> LocalLearner:
+        """A copy of the learner that these agents were given, to be set up anew."""
+        pairs = zip(self.learners, self.members, strict=True)
+        return copy.deepcopy(next(learner for learner, group in pairs if agents[0] in group))
+
+    def _start(self) -> None:
+        self._groups = [
+            make_group(learner, self.env.subgroup(agents), self._seed, self._episodes)
+            for learner, agents in zip(self.learners, self.members, strict=True)
+        ]
+
+    def _states(self) -> list[State]:
+        return [group.state_dict() for group in self._groups]
+
+    def _load(self, states: list[State]) -> None:
+        for group, state in zip(self._groups, states, strict=True):
+            group.load_state_dict(state)
+
+    def _dispatch(self, calls: Sequence[Call]) -> list[Any]:
+        """Make one call on each group."""
+        pairs = zip(self._groups, calls, strict=True)
+        return [getattr(group, method)(*arguments) for group, (method, arguments) in pairs]
+
+    def _collect(self, method: str, *arguments: Any) -> list[Any]:
+        """A call that changes nothing, and that no group may be late for."""
+        return self._call(method, *arguments)
+
+    def _call(self, method: str, *arguments: Any, rows: Array | None = None) -> list[Any]:
+        if rows is None:
+            return self._dispatch([(method, arguments)] * len(self.members))
+        self.received += rows[0].size
+        return self._dispatch([(method, (rows[agents], *arguments)) for agents in self.members])
+
+    def _reports(self, answers: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        cost, usage = (self._gather(part) for part in zip(*answers, strict=True))
+        self.sent += 1 + usage[0].size
+        return cost, usage
+
+    def _gather(self, parts: Sequence[Array]) -> Array:
+        whole = np.empty((self.env.n_agents, *parts[0].shape[1:]), parts[0].dtype)
+        for agents, part in zip(self.members, parts, strict=True):
+            whole[agents] = part
+        return whole

@@ -1,0 +1,41 @@
+"""What crosses the boundary: which policy is meant, and what agents report of it."""
+
+from enum import StrEnum
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from dcc.arrays import Array
+
+
+class Role(StrEnum):
+    """What an agent holds a policy for. Checkpoints store the first two, under these values."""
+
+    LAST = "last"  # the latest round's mixture
+    BEST = "best"  # the incumbent
+    ABSTAINING = "abstaining"  # the learner's best effort without the resources
+    PROPOSAL = "proposal"  # a refinement that has yet to be accepted
+    FINAL = "final"  # what the run returns
+
+
+PolicyId: TypeAlias = Role | int
+"""A role, or the number of an iterate: the best response in that step of dual ascent."""
+
+
+class SlotReport(NamedTuple):
+    """A policy's local cost, and its usage by slot."""
+
+    cost: Array  # [N]
+    usage: Array  # [N, L, K]
+
+
+class StepReport(NamedTuple):
+    """A policy's local cost, and its usage in each single step."""
+
+    cost: Array  # [N]
+    profile: Array  # [N, T, K]
+
+    def unless(self, agents: Array, other: "StepReport") -> "StepReport":
+        """This report, but `other` for the `agents` [N] marked."""
+        profile = np.where(agents[:, None, None], other.profile, self.profile)
+        return StepReport(np.where(agents, other.cost, self.cost), profile)

@@ -1,0 +1,29 @@
+"""Refusing a run that cannot fit in memory, before anything large is allocated."""
+
+from dcc.errors import InputError
+from dcc.machine import available_bytes
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.clock import Clock
+from dcc.problem.finite import finite
+
+
+def needed_bytes(problem: SharedResourceProblem, clock: Clock) -> int:
+    """About what a run's tables and profiles take. A learner's networks come on top."""
+    steps, tables, scratch = clock.steps, 0, 0
+    if problem.is_finite:
+        model = finite(problem).model
+        steps = max(5 * steps, 600, 24 * clock.slots)  # exact evaluation looks further ahead
+        policy, counts = model.tables.cost[0].size, model.tables.indices[0].size
+        tables = 4 * (12 * clock.slots * policy + 2 * counts)
+        scratch = 16 * clock.steps * int(model.tables.size.max())
+    return scratch + problem.n_agents * (tables + 8 * 6 * steps * len(problem.resources))
+
+
+def require_memory(problem: SharedResourceProblem, clock: Clock) -> None:
+    needed, available = needed_bytes(problem, clock), available_bytes()
+    if needed > available:
+        raise InputError(
+            f"{problem.n_agents:,} agents with {clock.slots} slot(s) need about "
+            f"{needed / 2**30:,.1f} GiB, but this machine has {available / 2**30:,.1f} GiB. "
+            "Use fewer agents, slots or states, a lower discount, or a Ray cluster."
+        )

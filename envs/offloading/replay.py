@@ -1,0 +1,105 @@
+"""Offloading devices that live through their measured traces, all under the same sky."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcc.arrays import Array
+from dcc.envs.offloading.device import Device, draws, local_cost
+from dcc.envs.offloading.energy import Energy, MarkovChain
+from dcc.errors import InputError
+from dcc.problem.finite import FiniteProblem
+from dcc.problem.simulator import Simulator
+
+
+class Replay(FiniteProblem):
+    """`problem` with another simulator. Its tables serve only to number and show the states."""
+
+    def __init__(self, problem: FiniteProblem, devices: tuple[Device, ...]) -> None:
+        vars(self).update(vars(problem))
+        self.devices = devices
+        lengths = {
+            len(source.trace): device.name
+            for device in devices
+            for source in (device.harvest, device.cost)
+            if isinstance(source, MarkovChain) and source.trace
+        }
+        if not lengths:
+            raise InputError("There is nothing to replay: no device has a harvest_trace.")
+        if len(lengths) > 1:
+            (rows, name), (other_rows, other) = list(lengths.items())[:2]
+            raise InputError(
+                f"The trace of {name!r} has {rows:,} readings and that of {other!r} has "
+                f"{other_rows:,}. A replay reads them side by side: cut them to the same period."
+            )
+        (self.rows,) = lengths
+
+    def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
+        return _TraceSimulator(self, copies, seed, agents)
+
+
+class _Source:
+    """Gives the index of the next level of a harvest or cost: from its trace, if it has one."""
+
+    def __init__(self, energy: Energy, rng: np.random.Generator) -> None:
+        self.levels = np.asarray(energy.levels)
+        self._rng = rng
+        self._following, self._first = (chances.cumsum(-1) for chances in draws(energy))
+        index = {level: at for at, level in enumerate(energy.levels)}
+        trace = energy.trace if isinstance(energy, MarkovChain) else ()
+        self._trace = np.array([index[level] for level in trace])
+
+    def at(self, row: Array, last: Array, *, first: bool = False) -> Array:
+        """[n, B], for copies that stand at `row` [B] and remember `last` [n, B]."""
+        if len(self._trace):
+            return np.broadcast_to(self._trace[row], last.shape)
+        cumulative = self._first if first else self._following[last]
+        return np.asarray((cumulative[..., :-1] <= self._rng.random((*last.shape, 1))).sum(-1))
+
+
+class _TraceSimulator(Simulator):
+    def __init__(self, problem: Replay, copies: int, seed: int, agents: Array) -> None:
+        self._problem = problem
+        self._rng = np.random.default_rng(seed)
+        self._kind = problem.model.kind[agents]
+        self._groups = []
+        for kind in np.unique(self._kind):
+            members = np.flatnonzero(self._kind == kind)
+            device = problem.devices[agents[members[0]]]
+            sources = _Source(device.harvest, self._rng), _Source(device.cost, self._rng)
+            self._groups.append((members, device, *sources))
+        self._row = np.zeros(copies, int)
+        self._state = np.zeros((len(agents), copies), int)
+        self.reset(torch.ones(self._state.shape, dtype=torch.bool))
+
+    def observe(self) -> dict[str, Tensor]:
+        where = self._kind[:, None], self._state
+        return {
+            "observation": torch.from_numpy(self._problem.features.numpy()[where]),
+            "action_mask": torch.from_numpy(self._problem.model.tables.legal[where]),
+            "state": torch.tensor(self._state),
+        }
+
+    def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        self._row = (self._row + 1) % self._problem.rows
+        paid = np.empty(self._state.shape, np.float32)
+        for members, device, harvests, costs in self._groups:
+            age, energy, last_harvest, last_cost = device.unpack(self._state[members])
+            h, c = harvests.at(self._row, last_harvest), costs.at(self._row, last_cost)
+            paid[members] = local_cost(age, energy)
+            chosen = action.numpy()[members]
+            age, energy = device.move(age, energy, chosen, harvests.levels[h], costs.levels[c])
+            self._state[members] = device.pack(age, energy, h, c)
+        never = torch.zeros(paid.shape, dtype=torch.bool)
+        return torch.from_numpy(paid), never, never
+
+    def reset(self, which: Tensor) -> None:
+        rng, chosen = self._rng, which.numpy()
+        fresh_rows = rng.integers(self._problem.rows, size=len(self._row))
+        self._row = np.where(chosen.all(0), fresh_rows, self._row)
+        for members, device, *sources in self._groups:
+            old = self._state[members]
+            age = rng.integers(1, device.max_age + 1, old.shape)
+            energy = rng.integers(device.battery + 1, size=old.shape)
+            h, c = (source.at(self._row, old, first=True) for source in sources)
+            self._state[members] = np.where(chosen[members], device.pack(age, energy, h, c), old)

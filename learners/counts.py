@@ -1,0 +1,45 @@
+"""What tabular learners remember of their samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcc.agents.local_env import LocalEnv
+from dcc.arrays import Array
+from dcc.exact.chains import Chains
+from dcc.learners.estimates import Estimator
+
+
+class TransitionCounts(NamedTuple):
+    """Counts of what N agents have seen. A transition that was never drawn counts 0."""
+
+    starts: Array  # [N, S]
+    visits: Array  # [N, S, A]
+    transitions: Array  # [N, E]
+    cost: Array  # [N, S, A], as paid on a visit
+
+    @classmethod
+    def empty(cls, env: LocalEnv) -> "TransitionCounts":
+        tables, n = env.model.tables, env.n_agents
+        return cls(
+            starts=np.zeros((n, *tables.start.shape[1:]), np.int32),
+            visits=np.zeros((n, *tables.cost.shape[1:]), np.int32),
+            transitions=np.zeros((n, *tables.indices.shape[1:]), np.int32),
+            cost=np.zeros((n, *tables.cost.shape[1:]), np.float32),
+        )
+
+    def estimator(self, env: LocalEnv) -> Estimator:
+        """Works on the chains that these counts estimate, until the counts change."""
+        tables, kind = env.model.tables, env.model.kind[env.agents]
+        layout = tables.size, tables.indptr, tables.indices
+        counts = self.transitions, self.visits, self.cost, self.starts
+        return Estimator(env, Chains(kind, np.arange(len(kind)), *layout, *counts))
+
+
+def episode_length(env: LocalEnv, setting: int | None) -> int:
+    """By default, restart as often as the discount says that the start matters."""
+    if setting is not None:
+        return setting
+    if env.clock.criterion == "average":
+        return env.horizon
+    return min(env.horizon, round(1 / (1 - env.discount)))
