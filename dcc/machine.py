@@ -6,24 +6,26 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 import psutil
+
+from dcc.arrays import Array
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
-def in_lanes(loop: Callable[..., None], count: int, *arguments: Any) -> None:
-    """Call `loop(lane, lanes, *arguments)` on one thread for each of numba's cores.
+def in_lanes(loop: Callable[..., None], items: int | Array, *arguments: Any) -> None:
+    """Deal `items`, or as many numbers, out to numba's cores, as `loop(share, *arguments)`.
 
-    The loop releases the GIL and works on the items `range(lane, count, lanes)`. This compiles in
-    a third of the time of `prange`, and leaves no threads spinning against PyTorch's.
+    The loop releases the GIL. This compiles in a third of the time of `prange`, and leaves no
+    threads spinning against PyTorch's.
     """
-    lanes = min(numba.get_num_threads(), count)
-    if lanes <= 1:
-        loop(0, 1, *arguments)
-        return
-    with ThreadPoolExecutor(lanes - 1) as pool:
-        others = [pool.submit(loop, lane, lanes, *arguments) for lane in range(1, lanes)]
-        loop(0, lanes, *arguments)
+    items = np.arange(items) if isinstance(items, int) else items
+    lanes = max(1, min(numba.get_num_threads(), len(items)))
+    first, *shares = (items[lane::lanes].copy() for lane in range(lanes))
+    with ThreadPoolExecutor(lanes) as pool:
+        others = [pool.submit(loop, share, *arguments) for share in shares]
+        loop(first, *arguments)
         for other in others:
             other.result()
 

@@ -15,6 +15,7 @@ HOMES = {
     **{f"dcc.envs.{name}": f"dcc.envs.offloading.{name}" for name in ("device", "energy")},
     "dcc.experiments": "dcc.comparison",
     "dcc.experiments.comparison": "dcc.comparison.running",
+    "dcc.experiments.results": "dcc.comparison.results",
     "dcc.runs.training": "dcc.runs.launch",
 }
 

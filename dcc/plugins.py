@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Mapping
 from importlib.metadata import entry_points
+from types import ModuleType
 from typing import Any
 
 import pydantic
@@ -51,9 +52,8 @@ BUILT_IN: dict[str, dict[str, str]] = {
 
 def names(kind: str) -> dict[str, str]:
     """Every short name of this kind, with its `module:Class`."""
-    return {point.name: point.value for point in entry_points(group=f"dcc.{kind}s")} | BUILT_IN[
-        kind
-    ]
+    installed = {point.name: point.value for point in entry_points(group=f"dcc.{kind}s")}
+    return installed | BUILT_IN[kind]
 
 
 def find(kind: str, name: str) -> Any:
@@ -151,3 +151,16 @@ def name_of(kind: str, cls: type) -> str:
 def describe(kind: str, component: object) -> dict[str, Any]:
     """The table from which `build` makes `component` again."""
     return {"name": name_of(kind, type(component)), **settings_of(component)}
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import `module`, or say how to install the `extra` that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        if error.name != module.partition(".")[0]:
+            raise
+        raise InputError(
+            f"{purpose} needs {error.name}, which is not installed. In a clone of DCC, run: "
+            f'pip install ".[{extra}]"'
+        ) from None

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
+from typing import ClassVar
 
 import torch
 from torch import Generator, Tensor, nn
@@ -158,22 +159,22 @@ class DeepAgents(ABC):
     def _action_prices(self) -> Tensor:
         return self.env.action_prices(self._price).to(self._device)
 
-    def _inputs(self, packed: Mapping[str, Tensor], price_bias: Tensor, prefix: str = "") -> Steps:
-        """What the networks need: `inputs` [N, U, F], `logit_offset` [N, U, A] and any `index`."""
+    def _inputs(self, packed: Mapping[str, Tensor], bias: Tensor, prefix: str = "") -> Steps:
+        """What the networks need: `inputs` [N, U, F], `offset` [N, U, A] and any `index`."""
         unpacked = self._observations.unpack(packed, prefix)
         seen = {key: values.to(self._device) for key, values in unpacked.items()}
         inputs = self._seen(seen.pop("observation"))
-        added = logit_offset(price_bias, seen.pop("slot"), seen.pop("action_mask"))
-        return seen | {"inputs": inputs, "logit_offset": added}
+        added = logit_offset(bias, seen.pop("slot"), seen.pop("action_mask"))
+        return seen | {"inputs": inputs, "offset": added}
 
     def _behaviour(self, steps: int) -> Callable[[Steps], Tensor]:
         """The running sum of the exploring policy's probabilities, for a rollout of `steps`."""
-        price_bias, observations = self._price_bias().nan_to_num(0, 0, 0), self._observations
+        bias, observations = self._price_bias().nan_to_num(0, 0, 0), self._observations
 
         def cumulative(packed: Steps) -> Tensor:
-            seen = self._inputs(packed, price_bias)
+            seen = self._inputs(packed, bias)
             # An agent whose numbers are broken still acts legally, so that its loss can tell.
-            scores = self._scores(seen["inputs"]).nan_to_num(0, 0, 0) + seen["logit_offset"]
+            scores = self._scores(seen["inputs"]).nan_to_num(0, 0, 0) + seen["offset"]
             sums = self._explore(scores.mT.contiguous()).cumsum(1)
             return (columns(sums, seen["index"]) if "index" in seen else sums).cpu()
 
@@ -205,8 +206,10 @@ class DeepAgents(ABC):
 class DeepLearner(LocalLearner):
     """Puts `DeepAgents` behind the learners' contract."""
 
+    Agents: ClassVar[Callable[..., DeepAgents]]
+
     def setup(self, env: LocalEnv, seed: int) -> None:
-        self._agents = self._build(env, seed)
+        self._agents = type(self).Agents(env, self, seed)
 
     def learn(self, price: Tensor, steps: int, seed: int) -> Metrics:
         return self._agents.learn(self._agents.env.start, price, steps, seed)
@@ -219,10 +222,6 @@ class DeepLearner(LocalLearner):
 
     def load_state_dict(self, state: State) -> None:
         self._agents.load_state_dict(state)
-
-    @abstractmethod
-    def _build(self, env: LocalEnv, seed: int) -> DeepAgents:
-        """Untrained agents with this learner's settings."""
 
 
 def agent_mean(values: Tensor, active: Tensor | None) -> Tensor:

@@ -21,22 +21,6 @@ from dcc.problem.usage import compact
 from dcc.settings import configurable
 
 
-@configurable
-class DQNLearner(DQNSettings, DeepLearner):
-    """Each agent fits, by TorchRL's loss, with a* the best next action under Q:
-
-    Q(s, a) = -(cost + price * usage) + gamma * Q_target(s', a*).
-
-    Replay keeps cost and usage apart and prices them when it samples, so it never goes stale.
-    """
-
-    default_steps: ClassVar[int] = 400_000
-    default_rounds: ClassVar[int] = 20
-
-    def _build(self, env: LocalEnv, seed: int) -> DeepAgents:
-        return DQNAgents(env, self, seed)
-
-
 class DQNAgents(DeepAgents):
     """Q-networks, their targets, and replay."""
 
@@ -79,20 +63,19 @@ class DQNAgents(DeepAgents):
 
     def _explore(self, scores: Tensor) -> Tensor:
         s = self._settings
-        epsilon = s.exploration + (1 - s.exploration) * max(
-            0, 1 - self._steps / s.exploration_steps
-        )
+        left = max(0, 1 - self._steps / s.exploration_steps)
+        epsilon = s.exploration + (1 - s.exploration) * left
         legal, best = scores > -torch.inf, scores == scores.amax(1, keepdim=True)
         return epsilon * legal / legal.sum(1, True) + (1 - epsilon) * best / best.sum(1, True)
 
     def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Metrics]:
-        s, price_bias = self._settings, self._price_bias()
+        s, bias = self._settings, self._price_bias()
         self._loss.to(self._device)
         self._replay.extend(self._kept(taken))
         updates = max(1, round(s.replay_ratio * taken["action"].shape[1] / s.minibatch_steps))
         for _ in range(updates):
             steps = self._replay.sample(s.minibatch_steps, generator)
-            errors = self._loss(self._batch(steps, price_bias))["loss"]
+            errors = self._loss(self._batch(steps, bias))["loss"]
             yield {"loss": agent_mean(errors, steps.get("active"))}
             self._follow.step()
 
@@ -103,23 +86,37 @@ class DQNAgents(DeepAgents):
         kept["usage"] = compact(taken["usage"])
         return kept | self._observations.pack(taken) | self._observations.pack(taken, "next_")
 
-    def _batch(self, steps: Steps, price_bias: Tensor) -> TensorDict:
+    def _batch(self, steps: Steps, bias: Tensor) -> TensorDict:
         """Replayed `steps` as the loss reads them, at today's price."""
         steps = steps | {"slot": steps["slot"].long()}
         ended = steps["terminated"].to(self._device)[..., None]
         outcome = {"reward": self._rewards(steps)[..., None], "done": ended, "terminated": ended}
         batch = {
-            **self._inputs(steps, price_bias),
+            **self._inputs(steps, bias),
             "action": steps["action"].to(self._device, torch.long),
-            "next": self._inputs(steps, price_bias, "next_") | outcome,
+            "next": self._inputs(steps, bias, "next_") | outcome,
         }
         return TensorDict(batch, batch_size=[self.env.n_agents])
+
+
+@configurable
+class DQNLearner(DQNSettings, DeepLearner):
+    """Each agent fits, by TorchRL's loss, with a* the best next action under Q:
+
+    Q(s, a) = -(cost + price * usage) + gamma * Q_target(s', a*).
+
+    Replay keeps cost and usage apart and prices them when it samples, so it never goes stale.
+    """
+
+    Agents = DQNAgents
+    default_steps: ClassVar[int] = 400_000
+    default_rounds: ClassVar[int] = 20
 
 
 class _ActionValues(TensorDictModuleBase):
     """Q-values [N, B, A] and the best legal action, worked out once for each distinct input."""
 
-    in_keys = ["inputs", "logit_offset", "index"]  # noqa: RUF012
+    in_keys = ["inputs", "offset", "index"]  # noqa: RUF012
     out_keys = ["action", "action_value", "chosen_action_value"]  # noqa: RUF012
 
     def __init__(self, network: Networks) -> None:
@@ -128,7 +125,7 @@ class _ActionValues(TensorDictModuleBase):
         self._run = network.run
 
     def forward(self, batch: TensorDict) -> TensorDict:
-        values = self._run(self.weights, batch["inputs"]) + batch["logit_offset"]
+        values = self._run(self.weights, batch["inputs"]) + batch["offset"]
         index = batch.get("index", None)
         action = spread(values.detach().max(-1).indices, index)
         if index is not None:

@@ -1,6 +1,6 @@
 """Certainty-equivalent planning on counted transitions."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -64,43 +64,27 @@ class ModelBasedLearner(ExactLearner):
 
 
 @njit(cache=True, nogil=True)
-def _explore(
-    lane: int,
-    lanes: int,
+def _explore(agents: Array, *arguments: Any) -> None:
+    for agent in agents:
+        _explore_one(agent, *arguments)
+
+
+@njit(cache=True, error_model="numpy")
+def _explore_one(
+    agent: int,
     tables: Tables,
-    kind: Array,
+    kinds: Array,
     streams: Array,
     values: Array,
     counts: TransitionCounts,
     steps: int,
     length: int,
-    bonus_scale: Array,
-) -> None:
-    for i in range(lane, len(kind), lanes):
-        _explore_one(
-            tables, kind[i], streams[i], values[i], counts, i, steps, length, bonus_scale[i]
-        )
-
-
-@njit(cache=True, error_model="numpy")
-def _explore_one(
-    tables: Tables,
-    kind: int,
-    stream: np.uint64,
-    values: Array,
-    counts: TransitionCounts,
-    agent: int,
-    steps: int,
-    length: int,
-    bonus_scale: float,
+    bonus_scales: Array,
 ) -> None:
     """Take untried actions first, and then the one whose value could well be the least."""
-    indptr, indices, alias_table = (
-        tables.indptr[kind],
-        tables.indices[kind],
-        tables.alias_table[kind],
-    )
-    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_alias_table[kind]
+    kind, stream, values = kinds[agent], streams[agent], values[agent]
+    indptr, indices, aliases = (tables.indptr[kind], tables.indices[kind], tables.aliases[kind])
+    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_aliases[kind]
     visits, transitions, paid = counts.visits[agent], counts.transitions[agent], counts.cost[agent]
     slots, actions = len(values), values.shape[2]
     s = slot = left = 0
@@ -114,16 +98,14 @@ def _explore_one(
             if legal[s, a]:
                 # Until an action has been planned for, only the number of tries tells.
                 tries, value = visits[s, a], values[slot, s, a]
-                optimistic = (
-                    value - bonus_scale / np.sqrt(tries)
-                    if tries and value < UNKNOWN / 2
-                    else tries - 1e15
-                )
+                optimistic = tries - 1e15
+                if tries and value < UNKNOWN / 2:
+                    optimistic = value - bonus_scales[agent] / np.sqrt(tries)
                 if optimistic < least:
                     action, least = a, optimistic
         stream, draw = uniform(stream)
         row = s * actions + action
-        edge = pick(alias_table, indptr[row], indptr[row + 1], draw)
+        edge = pick(aliases, indptr[row], indptr[row + 1], draw)
         visits[s, action] += 1
         transitions[edge] += 1
         paid[s, action] = cost[s, action]

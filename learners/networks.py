@@ -149,7 +149,7 @@ class RunningMeanStd(nn.Module):
 
 
 class NetworkPolicy(Policy):
-    """Scores each action by `network`, less its `price_bias` [N, L, A] in the present slot.
+    """Scores each action by `network`, less its price `bias` [N, L, A] in the present slot.
 
     It takes the best legal action if `greedy`, and otherwise draws from the scores' softmax.
     """
@@ -157,12 +157,12 @@ class NetworkPolicy(Policy):
     toll: Tensor  # the price bias, under the name that stored policies have
 
     def __init__(
-        self, moments: RunningMeanStd, network: Networks, price_bias: Tensor, greedy: bool
+        self, moments: RunningMeanStd, network: Networks, bias: Tensor, greedy: bool
     ) -> None:
         super().__init__()
         self.moments = copy.deepcopy(moments)
         self.network = copy.deepcopy(network)
-        self.register_buffer("toll", price_bias.clone())
+        self.register_buffer("toll", bias.clone())
         self.greedy = greedy
         self.requires_grad_(False).cpu().zero_grad()
 
@@ -172,11 +172,11 @@ class NetworkPolicy(Policy):
         return best(scores) if self.greedy else scores.mT.softmax(1).mT
 
 
-def logit_offset(price_bias: Tensor, slot: Tensor, mask: Tensor) -> Tensor:
-    """What to add to scores [N, B, A]: minus the slot's `price_bias`, or -inf if illegal."""
-    if price_bias.shape[1] > 1:
-        price_bias = price_bias.gather(1, slot[..., None].expand(mask.shape))
-    return torch.where(mask, -price_bias, -torch.inf)
+def logit_offset(bias: Tensor, slot: Tensor, mask: Tensor) -> Tensor:
+    """What to add to scores [N, B, A]: minus the slot's price `bias`, or -inf if illegal."""
+    if bias.shape[1] > 1:
+        bias = bias.gather(1, slot[..., None].expand(mask.shape))
+    return torch.where(mask, -bias, -torch.inf)
 
 
 def best(scores: Tensor) -> Tensor:

@@ -21,20 +21,6 @@ from dcc.settings import configurable
 _SENSITIVITY = 8.0  # the fall of a logit when a high price doubles
 
 
-@configurable
-class PPOLearner(PPOSettings, DeepLearner):
-    """Each agent has an actor and a critic, and climbs TorchRL's clipped objective:
-
-    min(ratio * advantage, clip(ratio, 1 - clip, 1 + clip) * advantage) + entropy bonus.
-    """
-
-    default_steps: ClassVar[int] = 800_000
-    default_rounds: ClassVar[int] = 20
-
-    def _build(self, env: LocalEnv, seed: int) -> DeepAgents:
-        return PPOAgents(env, self, seed)
-
-
 class PPOAgents(DeepAgents):
     """Actors and critics. A critic sees what its actor sees, unless a subclass shows it more."""
 
@@ -70,18 +56,16 @@ class PPOAgents(DeepAgents):
         return scores.softmax(1)
 
     def _losses(self, taken: Steps, length: int, generator: Generator) -> Iterator[Metrics]:
-        s, price_bias = self._settings, self._price_bias()
+        s, bias = self._settings, self._price_bias()
         self._loss.to(self._device)
         packed = self._observations.pack(taken)
         with torch.no_grad():
-            known = self._targets(taken, length, price_bias)
+            known = self._targets(taken, length, bias)
         steps = taken["action"].shape[1]
         for _ in range(s.epochs):
             order = torch.randperm(steps, generator=generator)
             for chosen in order.tensor_split(max(1, round(steps / s.minibatch_steps))):
-                batch = self._batch(_select(packed, chosen), price_bias).update(
-                    _select(known, chosen)
-                )
+                batch = self._batch(_select(packed, chosen), bias).update(_select(known, chosen))
                 losses, active = self._loss(batch), batch.get("active", None)
                 parts = {
                     "policy_loss": losses["loss_objective"] + losses["loss_entropy"],
@@ -90,10 +74,10 @@ class PPOAgents(DeepAgents):
                 means = {name: agent_mean(part, active) for name, part in parts.items()}
                 yield {"loss": means["policy_loss"] + means["critic_loss"], **means}
 
-    def _targets(self, taken: Steps, length: int, price_bias: Tensor) -> Steps:
+    def _targets(self, taken: Steps, length: int, bias: Tensor) -> Steps:
         """What the loss needs to know of each step of a rollout, besides its observation."""
         now, then = (
-            self._batch(self._observations.pack(taken, prefix), price_bias, prefix)
+            self._batch(self._observations.pack(taken, prefix), bias, prefix)
             for prefix in ("", "next_")
         )
         known = {key: taken[key].to(self._device) for key in ("action", "active") if key in taken}
@@ -120,9 +104,21 @@ class PPOAgents(DeepAgents):
     def _critic_features(self) -> int:
         return self.env.n_features
 
-    def _batch(self, packed: Steps, price_bias: Tensor, prefix: str = "") -> TensorDict:
+    def _batch(self, packed: Steps, bias: Tensor, prefix: str = "") -> TensorDict:
         """What `_Actor` and `_Critic` read."""
-        return TensorDict(self._inputs(packed, price_bias, prefix), batch_size=[self.env.n_agents])
+        return TensorDict(self._inputs(packed, bias, prefix), batch_size=[self.env.n_agents])
+
+
+@configurable
+class PPOLearner(PPOSettings, DeepLearner):
+    """Each agent has an actor and a critic, and climbs TorchRL's clipped objective:
+
+    min(ratio * advantage, clip(ratio, 1 - clip, 1 + clip) * advantage) + entropy bonus.
+    """
+
+    Agents = PPOAgents
+    default_steps: ClassVar[int] = 800_000
+    default_rounds: ClassVar[int] = 20
 
 
 class _Choice(Distribution):
@@ -145,16 +141,14 @@ class _Choice(Distribution):
 
 
 class _Actor(nn.Module):
-    in_keys = ("inputs", "logit_offset", "index")
+    in_keys = ("inputs", "offset", "index")
 
     def __init__(self, network: Networks) -> None:
         super().__init__()
         self.network = network
 
     def get_dist(self, batch: TensorDict) -> _Choice:
-        return _Choice(
-            self.network(batch["inputs"]) + batch["logit_offset"], batch.get("index", None)
-        )
+        return _Choice(self.network(batch["inputs"]) + batch["offset"], batch.get("index", None))
 
 
 class _Critic(nn.Module):

@@ -1,6 +1,6 @@
 """Tabular Q-learning with action masks, compiled and parallel over agents."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -116,48 +116,32 @@ class _Schedule(NamedTuple):
 
 
 @njit(cache=True, nogil=True)
-def _learn(
-    lane: int,
-    lanes: int,
-    tables: Tables,
-    kind: Array,
-    streams: Array,
-    prices: Array,
-    q: Array,
-    gain: Array,
-    counts: TransitionCounts,
-    schedule: _Schedule,
-    error: Array,
-) -> None:
-    for i in range(lane, len(kind), lanes):
-        gain[i], error[i] = _learn_one(
-            tables, kind[i], streams[i], prices[i], q[i], gain[i], counts, i, schedule
-        )
+def _learn(agents: Array, *arguments: Any) -> None:
+    for agent in agents:
+        _learn_one(agent, *arguments)
 
 
 @njit(cache=True, error_model="numpy", fastmath=True)
 def _learn_one(
+    agent: int,
     tables: Tables,
-    kind: int,
-    stream: np.uint64,
+    kinds: Array,
+    streams: Array,
     prices: Array,
     q: Array,
-    gain: float,
+    gains: Array,
     counts: TransitionCounts,
-    agent: int,
     schedule: _Schedule,
-) -> tuple[float, float]:
-    """One agent's steps on `q` [L, S, A]. Returns its gain and its mean absolute error."""
-    indptr, indices, alias_table = (
-        tables.indptr[kind],
-        tables.indices[kind],
-        tables.alias_table[kind],
-    )
-    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_alias_table[kind]
+    errors: Array,
+) -> None:
+    """One agent's steps on its rows of `q` and `gains`. `errors` gets its mean |TD error|."""
+    kind, stream, prices, q = kinds[agent], streams[agent], prices[agent], q[agent]
+    indptr, indices, aliases = (tables.indptr[kind], tables.indices[kind], tables.aliases[kind])
+    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_aliases[kind]
     visits, transitions, paid = counts.visits[agent], counts.transitions[agent], counts.cost[agent]
     # Unsigned indices spare every look-up a test for a negative one.
     slots, actions, index = len(prices), np.uint64(prices.shape[1]), np.uint64
-    error, s, slot, left = 0.0, index(0), index(0), 0
+    gain, error, s, slot, left = gains[agent], 0.0, index(0), index(0), 0
     for _ in range(schedule.steps):
         if left == 0:
             stream, draw = uniform(stream)
@@ -179,7 +163,7 @@ def _learn_one(
 
         stream, draw = uniform(stream)
         pair = s * actions + action
-        edge = index(pick(alias_table, indptr[pair], indptr[pair + index(1)], draw))
+        edge = index(pick(aliases, indptr[pair], indptr[pair + index(1)], draw))
         after = index(indices[edge])
 
         rate = 1 / (1 + schedule.forgetting * visits[s, action])
@@ -199,4 +183,4 @@ def _learn_one(
         paid[s, action] = cost[s, action]
         s, left = after, left - 1
         slot = slot + index(1) if slot + 1 < slots else index(0)
-    return gain, error / max(schedule.steps * slots, 1)
+    gains[agent], errors[agent] = gain, error / max(schedule.steps * slots, 1)

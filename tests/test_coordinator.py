@@ -163,7 +163,7 @@ def test_turns_accept_just_what_lowers_the_cost(seed):
     )
 
     def cost(take):
-        report = present.unless(take, proposed)
+        report = present.replaced(take, proposed)
         paid = Load(problem).paid(report.profile, CLOCK.weights)
         return (report.cost + paid).sum()
 

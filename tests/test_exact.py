@@ -20,7 +20,7 @@ from dcc.envs import Device, TaskOffloading, Uniform
 from dcc.exact import lower_bound, never_cost, solve_constrained
 from dcc.exact.load import Load
 from dcc.joint.drift import with_drift
-from dcc.problem.sampling import build_alias_table, pick
+from dcc.problem.sampling import alias_table, pick
 
 CRITERIA = ["discounted", "average"]
 
@@ -212,12 +212,12 @@ def test_the_alias_table_draws_each_outcome_by_its_probability(seed):
     rng = np.random.default_rng(seed)
     rows = [rng.dirichlet(np.full(size, 0.3)) for size in (1, 4, 9)] + [np.array([0, 0.5, 0, 0.5])]
     bounds = np.cumsum([0, *map(len, rows)])
-    alias_table, chances = (
-        build_alias_table(np.concatenate(rows), bounds),
+    aliases, chances = (
+        alias_table(np.concatenate(rows), bounds),
         (np.arange(4000) + 0.5) / 4000,
     )
     for row, first, end in zip(rows, bounds, bounds[1:], strict=False):
-        drawn = np.array([pick(alias_table, first, end, chance) for chance in chances]) - first
+        drawn = np.array([pick(aliases, first, end, chance) for chance in chances]) - first
         shares = np.bincount(drawn, minlength=len(row)) / len(chances)
         np.testing.assert_allclose(shares, row, atol=2e-3)
         assert not shares[row == 0].any()

@@ -18,7 +18,7 @@ from reference import FLEETS, ROOT
 
 import dcc
 from dcc import InputError, moved, plugins
-from dcc.extras import require
+from dcc.plugins import require
 
 SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
 FOLDERS = SETUP["package-dir"]
@@ -48,7 +48,7 @@ def test_every_folder_is_a_listed_package():
 
 
 LAYERS = [
-    {"arrays", "errors", "extras", "intervals", "machine", "moved", "seeding", "settings"},
+    {"arrays", "errors", "intervals", "machine", "moved", "seeding", "settings"},
     {"files", "plugins"},
     *({name} for name in ("problem", "exact", "agents", "joint", "training", "pool")),
     {"coordination"},

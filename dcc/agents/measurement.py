@@ -1,6 +1,7 @@
 """What a policy costs and uses, estimated by running it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ def _run_compiled(env: LocalEnv, table: Array, episodes: int, seed: int) -> Meas
     kind, streams = env.model.kind[env.agents], agent_streams(seed, env.agents)
     results = cost, taken, occupancy
     in_lanes(
-        _run_tables, len(kind), env.model.tables, kind, streams, table, episodes, weights, *results
+        _run_tables, len(kind), env.model.tables, kind, streams, table, episodes, weights, results
     )
     return Measurement(cost, env.usage.expected(taken[:, env.clock.skipped :]), occupancy)
 
@@ -63,38 +64,26 @@ def _run_batched(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Mea
 
 
 @njit(cache=True, nogil=True)
-def _run_tables(
-    lane: int,
-    lanes: int,
-    tables: Tables,
-    kind: Array,
-    streams: Array,
-    policy: Array,
-    episodes: int,
-    weights: Array,
-    cost: Array,
-    taken: Array,
-    occupancy: Array,
-) -> None:
-    for i in range(lane, len(kind), lanes):
-        cost[i] = _run_table(
-            tables, kind[i], streams[i], policy[i], episodes, weights, taken[i], occupancy[i]
-        )
+def _run_tables(agents: Array, *arguments: Any) -> None:
+    for agent in agents:
+        _run_table(agent, *arguments)
 
 
 @njit(cache=True)
 def _run_table(
+    agent: int,
     tables: Tables,
-    kind: int,
-    stream: np.uint64,
-    policy: Array,
+    kinds: Array,
+    streams: Array,
+    policies: Array,
     episodes: int,
     weights: Array,
-    taken: Array,
-    occupancy: Array,
-) -> float:
+    results: tuple[Array, Array, Array],
+) -> None:
+    kind, stream, policy = kinds[agent], streams[agent], policies[agent]
+    taken, occupancy = results[1][agent], results[2][agent]
     indptr, indices, costs = tables.indptr[kind], tables.indices[kind], tables.cost[kind]
-    alias_table, starts = tables.alias_table[kind], tables.start_alias_table[kind]
+    aliases, starts = tables.aliases[kind], tables.start_aliases[kind]
     slots, actions = len(policy), policy.shape[2]
     cost = 0.0
     for episode in range(episodes):
@@ -114,6 +103,6 @@ def _run_table(
             cost += weight * costs[s, action]
             luck, draw = uniform(luck)
             row = s * actions + action
-            s = int(indices[pick(alias_table, indptr[row], indptr[row + 1], draw)])
+            s = int(indices[pick(aliases, indptr[row], indptr[row + 1], draw)])
             slot = slot + 1 if slot + 1 < slots else 0
-    return cost / episodes
+    results[0][agent] = cost / episodes

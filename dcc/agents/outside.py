@@ -1,5 +1,9 @@
 """What the Gymnasium, PettingZoo and TorchRL views share, to suit libraries other than ours."""
 
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
 import numpy as np
 import torch
 from gymnasium.spaces import Box
@@ -29,3 +33,16 @@ def feature_space(env: LocalEnv) -> Box:
     if env.is_finite:
         bound = max(1.0, float(env.every_state(0)["observation"].abs().max()))
     return Box(-bound, bound, (env.n_features,), np.float32)
+
+
+@contextmanager
+def global_seeds(for_python: int, for_numpy: int, for_torch: int) -> Iterator[None]:
+    """Seed the global generators that other libraries draw from, and put them back after."""
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(gpus), ExitStack() as undo:
+        undo.callback(random.setstate, random.getstate())
+        undo.callback(np.random.set_state, np.random.get_state())
+        random.seed(for_python)
+        np.random.seed(for_numpy % 2**32)
+        torch.manual_seed(for_torch)
+        yield

@@ -1,7 +1,6 @@
 """The adapter that makes a `LocalLearner` of code written for one agent."""
 
 import copy
-import random
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import Batch, LocalEnv
+from dcc.agents.outside import global_seeds
 from dcc.agents.policy import GreedyPolicy, Policy
 from dcc.agents.priced_env import PricedEnv, agent_input
 from dcc.arrays import State
@@ -174,16 +174,8 @@ def _scores(actors: Sequence[Any], inputs: Tensor, names: Sequence[str], actions
 
 @contextmanager
 def _seeded(env: PricedEnv, seed: int) -> Iterator[None]:
-    """Seed all that a single-agent library draws from, and leave the caller's generators alone."""
-    python, numpy = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng():
-            random.seed(derive_seed(seed, "python"))
-            np.random.seed(derive_seed(seed, "numpy") % 2**32)
-            torch.manual_seed(derive_seed(seed, "torch"))
-            env.action_space.seed(derive_seed(seed, "actions"))
-            env.reset(seed=seed)
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
+    """Seed all that a single-agent library draws from."""
+    with global_seeds(*(derive_seed(seed, name) for name in ("python", "numpy", "torch"))):
+        env.action_space.seed(derive_seed(seed, "actions"))
+        env.reset(seed=seed)
+        yield

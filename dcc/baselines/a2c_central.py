@@ -1,8 +1,7 @@
 """One Stable-Baselines3 agent that sees the whole fleet and chooses every agent's action."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,16 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from dcc.agents.local_env import Batch, LocalEnv
+from dcc.agents.outside import global_seeds
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline, BaselineSettings
 from dcc.errors import InputError
-from dcc.extras import require
 from dcc.joint.system import JointSystem, joint_observation
-from dcc.problem.base import SharedResourceProblem
+from dcc.plugins import require
 from dcc.seeding import derive_seed
 from dcc.settings import Count, NonNegative, Positive, Share, configurable
-from dcc.training.events import Callback
 
 
 @configurable
@@ -70,14 +68,11 @@ class CentralA2C(Baseline):
         "penalty": 100.0,
     }
 
-    def __init__(
-        self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
-    ) -> None:
-        super().__init__(problem, callbacks=callbacks, **settings)
+    def _setup(self, seed: int) -> None:
         sb3 = require("stable_baselines3", "sb3", "The method a2c-central")
         from dcc.baselines.central_env import CentralEnv, FleetActorCritic
 
-        s = self.settings
+        s, problem = self.settings, self.problem
         self._batch = s.copies * s.rollout_steps
         if 0 < s.steps < self._batch * s.rounds:
             raise InputError(
@@ -92,7 +87,7 @@ class CentralA2C(Baseline):
             normalise=s.normalise,
             penalty=s.penalty or 0.0,
         )
-        with _seeded(derive_seed(self.seed, "setup")):
+        with global_seeds(seed, seed, seed):
             self._model = sb3.A2C(
                 FleetActorCritic,
                 self._fleet,
@@ -109,7 +104,8 @@ class CentralA2C(Baseline):
 
     def _learn(self, steps: int, seed: int) -> Mapping[str, Any]:
         self._fleet.next_seed = seed
-        with _seeded(derive_seed(seed, "actions")):
+        seed = derive_seed(seed, "actions")
+        with global_seeds(seed, seed, seed):
             self._model.learn(steps - steps % self._batch, log_interval=None)
         logged = self._model.logger.name_to_value
         return {name: logged[f"train/{name}"] for name in ("policy_loss", "value_loss")}
@@ -164,16 +160,3 @@ class CentralPolicy(Policy):
             "The policy of a2c-central depends on the whole fleet's state, so it has no table for "
             "each agent. Load it with dcc.load_policy, or train another method."
         )
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    """Stable-Baselines3 draws from the global generators: seed them, and put them back after."""
-    before = np.random.get_state()
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        np.random.seed(seed % 2**32)
-        try:
-            yield
-        finally:
-            np.random.set_state(before)

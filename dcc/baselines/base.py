@@ -80,20 +80,17 @@ class Baseline(Trainer):
             )
         self.env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
         require_memory(problem, self.env.clock)
-        super().__init__(
-            problem,
-            clock=self.env.clock,
-            steps=s.steps,
-            rounds=s.rounds,
-            seed=s.seed,
-            callbacks=callbacks,
-        )
+        super().__init__(problem, self.env.clock, s.steps, s.rounds, s.seed, callbacks)
         self._best: State = {}
+        self._setup(derive_seed(self.seed, "setup"))
 
     @property
     def method(self) -> str:
         """The name under `--method`."""
         return plugins.name_of("method", type(self))
+
+    def _setup(self, seed: int) -> None:
+        """Make the untrained agents."""
 
     @abstractmethod
     def _learn(self, steps: int, seed: int) -> Mapping[str, Any]:
@@ -110,7 +107,7 @@ class Baseline(Trainer):
         steps = self.steps // self.rounds
         metrics = self._learn(steps, derive_seed(self.seed, "learn", self.round))
         self.learning_steps += steps
-        metrics = {name: np.resize(np.asarray(x), self.env.n_agents) for name, x in metrics.items()}
+        metrics = {name: np.broadcast_to(x, self.env.n_agents) for name, x in metrics.items()}
         for name, values in metrics.items():
             require_finite(values, name, self.problem.names)
         self._tell_learning(self.learning_steps, metrics)
@@ -129,11 +126,9 @@ class Baseline(Trainer):
 
         return RoundEvent(
             round=self.round + 1,
-            learning_steps=self.learning_steps,
-            evaluation_steps=self.evaluation_steps,
+            **self._progress(),
             usage=usage,
             estimated_cost=estimate,
-            lower_bound=self.lower_bound,
             exact_cost=exact_cost if isinstance(policy, TablePolicy) else None,
         )
 
@@ -154,16 +149,9 @@ class Baseline(Trainer):
         return float((measured.cost + paid).mean()), clock.by_slot(measured.profile)
 
     def _result(self) -> Result:
-        return Result.of(
-            self.problem,
-            restore_policy(self._best["policy"], self.blank_policy),
-            self.clock,
-            lower_bound=self.lower_bound,
-            rounds=self.round,
-            best_round=self._best["round"],
-            learning_steps=self.learning_steps,
-            evaluation_steps=self.evaluation_steps,
-        )
+        policy = restore_policy(self._best["policy"], self.blank_policy)
+        rounds = {"rounds": self.round, "best_round": self._best["round"]}
+        return Result.of(self.problem, policy, self.clock, **rounds, **self._progress())
 
     def blank_policy(self, agents: Array | None) -> Policy:
         return self._policy()

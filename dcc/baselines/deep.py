@@ -1,9 +1,8 @@
 """What the deep baselines share: the deep learners' agents, set loose in the joint system."""
 
 import functools
-from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,28 +12,18 @@ from dcc.arrays import State
 from dcc.baselines.base import Baseline
 from dcc.joint.system import JointSystem
 from dcc.learners.deep import DeepAgents, Metrics
-from dcc.problem.base import SharedResourceProblem
-from dcc.seeding import derive_seed
-from dcc.training.events import Callback
 
 
 class DeepBaseline(Baseline):
     """All agents learn at once. They pay no price, but the congestion that they really meet."""
 
-    def __init__(
-        self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
-    ) -> None:
-        super().__init__(problem, callbacks=callbacks, **settings)
-        self._agents = self._build(derive_seed(self.seed, "setup"))
+    Agents: ClassVar[Callable[..., DeepAgents]]
 
-    @abstractmethod
-    def _build(self, seed: int) -> DeepAgents:
-        """Untrained agents with this method's settings."""
+    common = False
+    """Whether every agent learns from the fleet's mean cost rather than its own."""
 
-    @property
-    @abstractmethod
-    def common(self) -> bool:
-        """Whether every agent learns from the fleet's mean cost rather than its own."""
+    def _setup(self, seed: int) -> None:
+        self._agents = type(self).Agents(self.env, self.settings, seed)
 
     def _learn(self, steps: int, seed: int) -> Metrics:
         env, system = self.env, _Team if self.common else JointSystem

@@ -1,7 +1,7 @@
 """Independent Q-learning: every agent learns for itself, under the real congestion."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from dcc.problem.model import Tables, padded
 from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
 from dcc.settings import Count, Positive, Share, configurable
-from dcc.training.events import Callback
 
 _DECAY_STEPS = 100_000
 _GAIN_RATE = 0.05
@@ -85,10 +84,7 @@ class IQL(Baseline):
         deep = plugins.import_object("dcc.baselines.independent_dqn:IndependentDQN")
         return deep(problem, common=cls.common, **arguments)
 
-    def __init__(
-        self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
-    ) -> None:
-        super().__init__(problem, callbacks=callbacks, **settings)
+    def _setup(self, seed: int) -> None:
         env = self.env
         legal = env.model.tables.legal[env.model.kind]
         self._q = np.where(legal, 0.0, np.inf)[:, None].repeat(env.slots, axis=1)
@@ -187,10 +183,10 @@ def _learn(
         tables.legal,
         tables.cost,
         tables.indptr,
-        tables.alias_table.shape[1],
+        tables.aliases.shape[1],
     )
     # Flat, because taking a row in the inner loop would cost more than the step itself.
-    indices, alias_table = tables.indices.ravel(), tables.alias_table.ravel()
+    indices, aliases = tables.indices.ravel(), tables.aliases.ravel()
     made, share = loads
     state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
     cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
@@ -202,7 +198,7 @@ def _learn(
             exploration = schedule.exploration * schedule.exploration_decay**decays
             for i in range(agents):
                 streams[i], draw = uniform(streams[i])
-                state[i] = pick(tables.start_alias_table[kind[i]], 0, tables.size[kind[i]], draw)
+                state[i] = pick(tables.start_aliases[kind[i]], 0, tables.size[kind[i]], draw)
 
         for i in range(agents):
             stream, draw = uniform(streams[i])
@@ -232,7 +228,7 @@ def _learn(
             g, s, taken = kind[i], state[i], action[i]
             streams[i], draw = uniform(streams[i])
             row, offset = np.uint32(s * actions + taken), g * edges
-            edge = pick(alias_table, offset + indptr[g, row], offset + indptr[g, row + 1], draw)
+            edge = pick(aliases, offset + indptr[g, row], offset + indptr[g, row + 1], draw)
             after, least = indices[edge], math.inf
             for a in range(actions):
                 least = min(least, q[i, then, after, a])

@@ -10,7 +10,6 @@ from torch import Tensor
 from dcc.baselines.base import BaselineSettings
 from dcc.baselines.deep import DeepBaseline
 from dcc.errors import InputError
-from dcc.learners.deep import DeepAgents
 from dcc.learners.deep_settings import PPOSettings
 from dcc.learners.experience import Steps
 from dcc.learners.ppo import PPOAgents
@@ -44,6 +43,7 @@ class MAPPOSettings(IPPOSettings):
 class IPPO(DeepBaseline):
     """Independent PPO: each agent's actor and critic see only its own observation."""
 
+    Agents = PPOAgents
     Settings = IPPOSettings
     settings: IPPOSettings
     paper: ClassVar[Mapping[str, Any]] = {
@@ -63,23 +63,9 @@ class IPPO(DeepBaseline):
         "greedy": False,
     }
 
-    @property
-    def common(self) -> bool:
-        return self.settings.common
-
-    def _build(self, seed: int) -> DeepAgents:
-        return PPOAgents(self.env, self.settings, seed)
-
-
-class MAPPO(IPPO):
-    """PPO with centralised critics. Actors still see only their own agent, so they run alone."""
-
-    Settings = MAPPOSettings
-    settings: MAPPOSettings
-    paper: ClassVar[Mapping[str, Any]] = {**IPPO.paper, "critic_view": "all"}
-
-    def _build(self, seed: int) -> DeepAgents:
-        return _CentralCritics(self.env, self.settings, seed)
+    def _setup(self, seed: int) -> None:
+        self.common = self.settings.common
+        super()._setup(seed)
 
 
 class _CentralCritics(PPOAgents):
@@ -95,8 +81,8 @@ class _CentralCritics(PPOAgents):
             )
         return features
 
-    def _batch(self, packed: Steps, price_bias: Tensor, prefix: str = "") -> TensorDict:
-        batch = super()._batch(packed, price_bias, prefix)
+    def _batch(self, packed: Steps, bias: Tensor, prefix: str = "") -> TensorDict:
+        batch = super()._batch(packed, bias, prefix)
         own = batch["inputs"]
         if (index := batch.get("index", None)) is not None:
             own = own.gather(1, index[..., None].expand(-1, -1, own.shape[2]))
@@ -106,3 +92,12 @@ class _CentralCritics(PPOAgents):
         else:
             fleet = shown.sum(0) / len(own) ** 0.5  # the mean, at a deviation of about 1
         return batch.set("state_inputs", torch.cat([own, fleet.expand(len(own), -1, -1)], dim=-1))
+
+
+class MAPPO(IPPO):
+    """PPO with centralised critics. Actors still see only their own agent, so they run alone."""
+
+    Agents = _CentralCritics
+    Settings = MAPPOSettings
+    settings: MAPPOSettings
+    paper: ClassVar[Mapping[str, Any]] = {**IPPO.paper, "critic_view": "all"}

@@ -1,6 +1,6 @@
 """The best that a fleet can do without the shared resources."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -18,7 +18,6 @@ from dcc.problem.base import SharedResourceProblem
 from dcc.problem.simulator import Simulator
 from dcc.problem.usage import Usage, without_resources
 from dcc.seeding import derive_seed
-from dcc.training.events import Callback
 
 
 class Never(Baseline):
@@ -30,16 +29,14 @@ class Never(Baseline):
 
     supports_average = True
 
-    def __init__(
-        self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
-    ) -> None:
+    def __init__(self, problem: SharedResourceProblem, **settings: Any) -> None:
         self._learner: LocalLearner | None = None
         if not problem.is_finite and (~problem.uses.any(2)).sum(1).max() > 1:
             self._learner = learner = plugins.build("learner", "ppo", LocalLearner)
             settings = {"steps": learner.default_steps} | settings
         else:
             settings = {"rounds": 1} | settings
-        super().__init__(problem, callbacks=callbacks, **settings)
+        super().__init__(problem, **settings)
         if self._learner is None:
             self.steps = 0
         else:

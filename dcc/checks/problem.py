@@ -13,7 +13,7 @@ from dcc.arrays import Array
 from dcc.checks.problem_model import check_model
 from dcc.checks.problem_tensors import check_tensor_methods, expect
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, resources_of
 from dcc.problem.congestion import unit_cost
 
 _COPIES, _STEPS, _AGENTS = 7, 60, 50
@@ -49,7 +49,7 @@ def _blaming(problem: SharedResourceProblem) -> Iterator[None]:
 
 
 def _check_resources(problem: SharedResourceProblem) -> None:
-    for resource, weights in zip(problem.shared_resources, problem.weights.T, strict=True):
+    for resource, weights in zip(resources_of(problem), problem.weights.T, strict=True):
         resource.check(weights)
     if not problem.uses.any():
         raise InputError("no action uses a resource, so there is nothing to share. Set uses.")

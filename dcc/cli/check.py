@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from dcc.errors import InputError
+from dcc.runs.layers import layered, read_table
 
 
 def check(
@@ -20,9 +21,10 @@ def check(
     if config is None and not flags:
         raise InputError("Give a settings file, --learner or --problem.")
 
-    from dcc.runs.config import load_config
+    from dcc.runs.config import RunConfig, check_keys
 
-    parsed = load_config(config, flags)
+    check_keys(table := layered(read_table(config), flags))
+    parsed = RunConfig.parse(table)
 
     from dcc import plugins
     from dcc.checks.learner import check_learner

@@ -5,9 +5,8 @@ import itertools
 import json
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcc import plugins
 from dcc.agents.choice import named
@@ -18,7 +17,6 @@ from dcc.runs.building import build_problem, build_trainer
 from dcc.runs.config import ProblemConfig, RunConfig, check_keys
 from dcc.runs.layers import Table, layered, nested
 from dcc.runs.recording import record
-from dcc.settings import as_json
 
 DEFAULT_METHODS = ("dcc", "iql", "never")
 DEFAULT_SEEDS = 5
@@ -28,8 +26,7 @@ SURROUNDINGS = {"wandb", "workers", "ray_address"}
 """The settings that have no bearing on a run's result."""
 
 
-@dataclass(frozen=True)
-class Cell:
+class Cell(NamedTuple):
     """One run. `config` is resolved, so it needs no other file and depends on no default."""
 
     method: str
@@ -68,7 +65,7 @@ def plan(config: Mapping[str, Any], store: Path, group: str) -> list[Cell]:
                 raise InputError(f"Method {label!r}: {error}") from None
             place = f"n{problem.n_agents}-s{seed}"
             if logging is not None:
-                run["wandb"] = {"group": group, **as_json(logging), "name": f"{label} {place}"}
+                run["wandb"] = {"group": group, **logging, "name": f"{label} {place}"}
             stem = re.sub(r"[^\w-]+", "-", run["method"].rpartition(":")[2])[:40]
             folder = store / f"{stem}-{place}-{fingerprint(run)}"
             cells.append(Cell(label, problem.n_agents, seed, folder, run))

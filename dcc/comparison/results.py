@@ -3,7 +3,7 @@
 import itertools
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
@@ -78,13 +78,10 @@ class Comparison:
 
     @classmethod
     def of(cls, folder: Path, cells: Iterable[Cell], errors: Mapping[Path, str]) -> "Comparison":
-        return cls(
-            folder,
-            [
-                Outcome.read(c.method, c.devices, c.seed, c.folder, errors.get(c.folder))
-                for c in cells
-            ],
+        read = (
+            Outcome.read(c.method, c.devices, c.seed, c.folder, errors.get(c.folder)) for c in cells
         )
+        return cls(folder, list(read))
 
     @property
     def methods(self) -> list[str]:
@@ -147,10 +144,11 @@ class Comparison:
         first = self.methods[0]
         rows = [["devices", "method", "runs", "cost", "gap", f"minus {first}", "95% interval"]]
         rows[0] += ["learning steps", "evaluation steps"]
-        for devices, method in itertools.product(self.devices, self.methods):
-            if cells := self.finished(method, devices):
-                paired = None if method == first else self.difference(method, first, devices)
-                rows.append([str(devices), method, str(len(cells)), *_figures(cells, paired)])
+        for devices, method, cells in groups(self):
+            paired = None if method == first else self.difference(method, first, devices)
+            rows.append([str(devices), method, str(len(cells))])
+            rows[-1] += _texts(cells, cost="#.4g", gap=".1%") + difference_texts(paired)
+            rows[-1] += _texts(cells, learning_steps=",.0f", evaluation_steps=",.0f")
         return aligned(rows)
 
 
@@ -184,18 +182,26 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _figures(cells: Sequence[Outcome], paired: Difference | None) -> list[str]:
-    def mean(name: str, form: str) -> str:
-        values: list[Any] = [getattr(cell, name) for cell in cells]
-        return "" if None in values else format(fmean(values), form)
+def groups(comparison: Comparison) -> Iterator[tuple[int, str, list[Outcome]]]:
+    """Each fleet size and method that has finished cells, with those."""
+    for devices, method in itertools.product(comparison.devices, comparison.methods):
+        if cells := comparison.finished(method, devices):
+            yield devices, method, cells
 
-    return [
-        mean("cost", "#.4g"),
-        mean("gap", ".1%"),
-        "" if paired is None else f"{paired.difference:+#.3g}",
-        ""
-        if paired is None or paired.low is None
-        else f"{paired.low:+#.3g} to {paired.high:+#.3g}",
-        mean("learning_steps", ",.0f"),
-        mean("evaluation_steps", ",.0f"),
-    ]
+
+def mean_of(cells: Sequence[Outcome], field: str) -> float | None:
+    values: list[Any] = [getattr(cell, field) for cell in cells]
+    return None if None in values else fmean(values)
+
+
+def difference_texts(paired: Difference | None) -> list[str]:
+    """The difference and its interval, as far as they are known."""
+    if paired is None:
+        return ["", ""]
+    interval = "" if paired.low is None else f"{paired.low:+#.3g} to {paired.high:+#.3g}"
+    return [f"{paired.difference:+#.3g}", interval]
+
+
+def _texts(cells: Sequence[Outcome], **forms: str) -> list[str]:
+    means = ((mean_of(cells, field), form) for field, form in forms.items())
+    return ["" if mean is None else format(mean, form) for mean, form in means]

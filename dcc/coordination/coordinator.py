@@ -88,9 +88,7 @@ class ConstraintCoordinator(Trainer):
         self.learners = [learner for learner, _ in self._groups]
         self._schedule = Schedule(s, problem, env.clock, self.learners)
         steps, rounds = self._schedule.steps, self._schedule.rounds
-        super().__init__(
-            problem, clock=env.clock, steps=steps, rounds=rounds, seed=s.seed, callbacks=callbacks
-        )
+        super().__init__(problem, env.clock, steps, rounds, s.seed, callbacks)
         self._rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)
         self._optimizer = plugins.build("theta_optimizer", s.theta_optimizer, ThetaOptimizer)
         self._limits = Limits(problem, s.floor, s.ceiling, s.cap)
@@ -111,9 +109,8 @@ class ConstraintCoordinator(Trainer):
         solve, theta, estimate = partial(self._dual_ascent, now), now.theta, now.estimate
         if self.settings.gradient == "spsa":
             self._pool.fork()
-            spsa = SPSA(
-                partial(solve, probe=True), theta, estimate, now.steps.perturbation, now.rng
-            )
+            probe = partial(solve, probe=True)
+            spsa = SPSA(probe, theta, estimate, now.steps.perturbation, now.rng)
             solution = solve(theta, estimate.congestion)
             sensitivities = spsa.sensitivities(solution, self.clock, now.steps.price)
         else:
@@ -139,7 +136,8 @@ class ConstraintCoordinator(Trainer):
             require_finite(multipliers, "multiplier", self.problem.names)
             if not probe:
                 now.iterates[iteration] = report
-                self._tell_multipliers(iteration, price, report.usage, violation, multipliers)
+                answer = {"usage": report.usage, "violation": violation}
+                self._tell_multipliers(iteration, price=price, multipliers=multipliers, **answer)
         if probe:
             self._pool.rewind()
         return Solution(lagrangian, multipliers, report.usage)
@@ -157,7 +155,7 @@ class ConstraintCoordinator(Trainer):
     def _move_theta(self, now: _Round, solution: Solution, sensitivities: Sensitivities) -> Array:
         """theta = project(theta - step * gradient), for agents that reported. Returns the gradient.
 
-        gradient_i = dJ_i / dtheta_i + sum over j != i of dJ_j / dtheta_(-j).
+        gradient_i = dJ_i / dtheta_i + externality_i, from the others' dJ_j / dtheta_(-j).
         """
         s, theta, reported = self.settings, now.theta, self._pool.reported[:, None, None]
         self.multipliers = np.where(reported, solution.multipliers, self.multipliers)
@@ -212,11 +210,9 @@ class ConstraintCoordinator(Trainer):
 
         return RoundEvent(
             round=self.round + 1,
-            learning_steps=self.learning_steps,
-            evaluation_steps=self.evaluation_steps,
+            **self._progress(),
             usage=self.clock.by_slot(selection.last.profile),
             estimated_cost=estimated_cost(self.problem, self.clock, selection.last),
-            lower_bound=self.lower_bound,
             theta=now.theta,
             multipliers=self.multipliers,
             gradient=gradient,
@@ -224,17 +220,9 @@ class ConstraintCoordinator(Trainer):
             exact_cost=exact_cost if self.problem.is_finite and not pool.late.any() else None,
         )
 
-    def _tell_multipliers(
-        self, iteration: int, price: Array, usage: Array, violation: Array, multipliers: Array
-    ) -> None:
-        event = MultiplierEvent(
-            round=self.round + 1,
-            iteration=self.round * self.settings.iterations + iteration + 1,
-            price=price,
-            usage=usage,
-            violation=violation,
-            multipliers=multipliers,
-        )
+    def _tell_multipliers(self, iteration: int, **arrays: Array) -> None:
+        iteration += self.round * self.settings.iterations + 1
+        event = MultiplierEvent(round=self.round + 1, iteration=iteration, **arrays)
         for callback in self.callbacks:
             callback.on_multipliers(event)
 

@@ -1,4 +1,4 @@
-"""The last check of a run: no policy may use more than its budget."""
+"""The last check of a run: each agent's usage over all slots, against its budget."""
 
 import numpy as np
 

@@ -2,7 +2,7 @@
 
 Agent i's budget enters its own cost and, through their congestion, everybody else's:
 
-    dJ / dtheta_i = dJ_i / dtheta_i + sum over j != i of dJ_j / dtheta_(-j).
+    dJ / dtheta_i = dJ_i / dtheta_i + w_i * sum over j != i of dJ_j / dtheta_(-j).
 
 Both estimators give the two terms for all agents at once, [N, L, K], per unit of slot weight.
 """
@@ -42,8 +42,9 @@ def from_multipliers(solution: Solution, theta: Array, slope: Array) -> Sensitiv
 class SPSA:
     """Two more solves, at (theta_i + e, theta_(-i)) and (theta_i, theta_(-i) + e).
 
-    Each e is plus or minus `width`, turned back at the edge of [0, 1]. `solve(theta, congestion)`
-    must use the same random numbers every time.
+    Each e is plus or minus `width` (in the others' load, times the weight), turned back where it
+    would leave the range. The constructor runs both: `solve(theta, congestion)` must use the same
+    random numbers every time, and leave the learners as they were for the unperturbed solve.
     """
 
     def __init__(

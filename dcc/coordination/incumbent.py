@@ -54,7 +54,7 @@ def agent_by_agent(
     """Start from the cheaper of the two fleets, and let agents cross to the other in turn."""
     best = pool.measure_steps(Role.BEST, seed)
     cheaper = is_cheaper(problem, pool, offer, best)
-    offer = best.unless(pool.reported, offer)
+    offer = best.replaced(pool.reported, offer)
     reports = (offer, best) if cheaper else (best, offer)
     return np.asarray((cheaper ^ accept_in_turn(problem, pool.clock, *reports)) & pool.reported)
 

@@ -13,7 +13,7 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.exact.load import Load
 from dcc.pool.messages import StepReport
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, resources_of
 from dcc.problem.clock import Clock
 
 _NUDGE = 1e-4  # slopes are secants this wide, so d(n) = (n - 1) ** 0.5 has one at n = 1
@@ -50,7 +50,7 @@ def mean_field(
     problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array
 ) -> CongestionEstimate:
     """The paper's price, d(1 + theta_(-i)): m is the others' budgeted load, in every step."""
-    weights, resources = problem.weights[:, None], problem.shared_resources
+    weights, resources = problem.weights[:, None], resources_of(problem)
     load = (weights * theta).sum(0)
     others = (load - weights * theta).clip(0)
 

@@ -30,5 +30,5 @@ def refine(
         proposal = pool.measure_steps(Role.PROPOSAL, seed, EPISODE_FACTOR)
         take = accept_in_turn(problem, pool.clock, report, proposal) & able
         pool.choose(Role.FINAL, Role.PROPOSAL, take)
-        report, refined = report.unless(take, proposal), refined | take
+        report, refined = report.replaced(take, proposal), refined | take
     return report, refined

@@ -14,7 +14,7 @@ from dcc.coordination.pricing import mean_field
 from dcc.coordination.settings import Settings
 from dcc.errors import InputError
 from dcc.pool.messages import SlotReport
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, resources_of
 from dcc.problem.clock import Clock
 
 # With a step of k ** -0.7 and a perturbation of k ** -0.1, the steps sum to infinity and the
@@ -84,7 +84,9 @@ class Schedule:
         A smooth curve is almost flat at its foot, and steps measured there would take many rounds
         to grow. Prices will end near what a use is worth, unless congestion never costs that much:
 
-            least price = min(local cost saved by using / usage, marginal cost at that usage).
+            least price = min(local cost saved by using / usage, marginal cost at that usage),
+
+        where that is over four times the first guess.
         """
         usage = self._clock.overall(using.usage).sum()
         worth = (abstaining.cost - using.cost).sum() / max(usage, 1e-12)
@@ -105,7 +107,7 @@ class Schedule:
         far a price must move to change usage by a given amount. With means weighted by usage,
 
             ratio = max(mean price, least price) / mean usage,
-            multipliers' step = response * ratio / iterations,    theta's step = 1 / ratio.
+            multipliers' step = response * ratio / iterations,    theta's step = boldness / ratio.
 
         So one solve removes the share `response` of a violation, and one step on theta moves a
         budget to where its owner's demand would meet the fleet's marginal cost.
@@ -139,7 +141,7 @@ class Schedule:
 def _least_price(problem: SharedResourceProblem) -> Array:
     """For each resource, what the first use that causes congestion costs the fleet, [K]."""
     least, weights = np.ones(len(problem.resources)), problem.weights.mean(0)
-    for k, resource in enumerate(problem.shared_resources):
+    for k, resource in enumerate(resources_of(problem)):
         added = np.diff(resource.total_cost(weights[k] * np.arange(problem.n_agents + 2)))
         if (added > 0).any():
             least[k] = added[added > 0][0]

@@ -69,7 +69,7 @@ class Selection:
         weights = mixture_weights(list(parts.values()), theta, congestion, price, pool.clock)
         pool.mix(Role.LAST, list(parts), weights)
         report = pool.measure_steps(Role.LAST, seed)
-        self.last = self.last.unless(pool.reported, report)
+        self.last = self.last.replaced(pool.reported, report)
 
     def update_incumbent(self, challenger: Incumbent, iterate: int, seed: int) -> None:
         """Offer the `last` policies, or the round's last `iterate`, in place of the `best`."""
@@ -78,7 +78,7 @@ class Selection:
         offer = self.last
         if self._offers_unmixed:
             unmixed = pool.measure_steps(iterate, seed)
-            unmixed = offer.unless(pool.reported, unmixed)
+            unmixed = offer.replaced(pool.reported, unmixed)
             if incumbent.is_cheaper(problem, pool, unmixed, offer):
                 source, offer, challenger = iterate, unmixed, challenger._replace(unmixed=True)
         take = (self._accept if self.best.round else incumbent.always)(problem, pool, offer, seed)

@@ -1,6 +1,6 @@
 """Pushing state distributions forward through policies."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -30,45 +30,29 @@ def flow(
     """
     policy = np.ascontiguousarray(policy, np.float32)
     cost, profile = np.zeros(len(policy)), np.zeros((len(policy), len(weights), uses.shape[2]))
-    occupancy = np.zeros(policy.shape[:3], np.float32)
-    in_lanes(
-        _flow, len(policy), chains, policy, uses, skipped, weights, least, cost, profile, occupancy
-    )
-    return Flow(cost, profile, occupancy)
+    result = Flow(cost, profile, np.zeros(policy.shape[:3], np.float32))
+    in_lanes(_flow, len(policy), chains, policy, uses, skipped, weights, least, result)
+    return result
 
 
 @njit(cache=True, nogil=True)
-def _flow(
-    lane: int,
-    lanes: int,
-    chains: Chains,
-    policy: Array,
-    uses: Array,
-    skipped: int,
-    weights: Array,
-    least: float,
-    cost: Array,
-    profile: Array,
-    occupancy: Array,
-) -> None:
-    for i in range(lane, len(policy), lanes):
-        cost[i] = _flow_one(
-            chains, i, policy[i], uses[i], skipped, weights, least, profile[i], occupancy[i]
-        )
+def _flow(agents: Array, *arguments: Any) -> None:
+    for agent in agents:
+        _flow_one(agent, *arguments)
 
 
 @njit(cache=True, error_model="numpy")
 def _flow_one(
-    chains: Chains,
     agent: int,
-    policy: Array,
+    chains: Chains,
+    policies: Array,
     uses: Array,
     skipped: int,
     weights: Array,
     least: float,
-    profile: Array,
-    occupancy: Array,
-) -> float:
+    result: Flow,
+) -> None:
+    policy, profile, occupancy = policies[agent], result.profile[agent], result.occupancy[agent]
     start, worst = origin(chains, agent)
     mass, ahead, landmark = start.copy(), np.zeros(len(start)), start.copy()
     taken, slots = np.zeros(policy.shape[2]), len(policy)
@@ -82,8 +66,8 @@ def _flow_one(
             for s in range(len(mass)):
                 occupancy[slot, s] += share * mass[s]
             for a in range(len(taken)):
-                for k in range(uses.shape[1]):
-                    profile[time - skipped, k] += taken[a] * uses[a, k]
+                for k in range(uses.shape[2]):
+                    profile[time - skipped, k] += taken[a] * uses[agent, a, k]
         mass, ahead = ahead, mass
         time += 1
         # Brent's cycle detection: once the distribution repeats, skip whole periods. A periodic
@@ -96,7 +80,7 @@ def _flow_one(
                 time = skipped - (skipped - time) % (time - landmark_time)
             elif time >= 1.5 * landmark_time:
                 landmark, landmark_time = mass.copy(), time
-    return mean_cost
+    result.cost[agent] = mean_cost
 
 
 @njit(cache=True, error_model="numpy")

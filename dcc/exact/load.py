@@ -6,14 +6,14 @@ Tails too thin to matter are cut off, so that a step takes about N times the loa
 
 import math
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 from dcc.arrays import Array
 from dcc.machine import in_lanes
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, resources_of
 
 _THIN = 1e-17
 
@@ -50,7 +50,7 @@ class Load:
     """The loads that the agents of `problem` can make, on a lattice for each resource."""
 
     def __init__(self, problem: SharedResourceProblem, finest: int = 1000) -> None:
-        self.resources = problem.shared_resources
+        self.resources = resources_of(problem)
         self.lattices = [Lattice.of(weights, finest) for weights in problem.weights.T]
         self.levels = np.array([lattice.levels for lattice in self.lattices])  # [K, N]
 
@@ -87,40 +87,24 @@ def _crowding_on(lattice: Lattice, total: Array, probabilities: Array) -> Crowdi
     typical = max(1, round(lattice.levels.mean()))
     unit = total / lattice.loads(extra=2).clip(1e-300)
     in_lanes(
-        _crowding, len(by_step), by_step, lattice.levels, typical, total, unit, own, added, shape
+        _crowding, len(by_step), by_step, lattice.levels, typical, total, unit, (own, added, shape)
     )
     own *= lattice.levels * lattice.unit
     return Crowding(own.T, added.T, shape[:, 0] / lattice.unit, shape[:, 1] / lattice.unit**2)
 
 
 @njit(cache=True, nogil=True)
-def _crowding(
-    lane: int,
-    lanes: int,
-    profile: Array,
-    levels: Array,
-    typical: int,
-    total: Array,
-    unit: Array,
-    own: Array,
-    added: Array,
-    shape: Array,
-) -> None:
-    for t in range(lane, len(profile), lanes):
-        _crowding_at(profile[t], levels, typical, total, unit, own[t], added[t], shape[t])
+def _crowding(steps: Array, *arguments: Any) -> None:
+    for step in steps:
+        _crowding_at(step, *arguments)
 
 
 @njit(cache=True)
 def _crowding_at(
-    probabilities: Array,
-    levels: Array,
-    w: int,
-    total: Array,
-    unit: Array,
-    own: Array,
-    added: Array,
-    shape: Array,
+    step: int, profile: Array, levels: Array, w: int, total: Array, unit: Array, results: Any
 ) -> None:
+    probabilities = profile[step]
+    own, added, shape = results[0][step], results[1][step], results[2][step]
     everyone, others = np.zeros(len(total)), np.zeros(len(total))
     everyone[0] = 1.0
     low = high = 0

@@ -1,5 +1,7 @@
 """Compiled dynamic programming on Markov chains."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -23,29 +25,20 @@ def plan(
     a constant for each agent and slot. `gamma` = 1 plans for the long-run average. `tolerance` is
     relative to the size of the costs.
     """
-    agents = np.flatnonzero(stale)
-    in_lanes(_plan, len(agents), chains, agents, prices, gamma, tolerance, values)
+    in_lanes(_plan, np.flatnonzero(stale), chains, prices, gamma, tolerance, values)
 
 
 @njit(cache=True, nogil=True)
-def _plan(
-    lane: int,
-    lanes: int,
-    chains: Chains,
-    agents: Array,
-    prices: Array,
-    gamma: float,
-    tolerance: float,
-    values: Array,
-) -> None:
-    for agent in agents[lane::lanes]:
-        _plan_one(chains, agent, prices[agent], gamma, tolerance, values[agent])
+def _plan(agents: Array, *arguments: Any) -> None:
+    for agent in agents:
+        _plan_one(agent, *arguments)
 
 
 @njit(cache=True)
 def _plan_one(
-    chains: Chains, agent: int, prices: Array, gamma: float, tolerance: float, values: Array
+    agent: int, chains: Chains, prices: Array, gamma: float, tolerance: float, values: Array
 ) -> None:
+    prices, values = prices[agent], values[agent]
     size, cost = chains.size[chains.kind[agent]], chains.cost[chains.row[agent]]
     value, ahead, change = np.zeros(size), np.zeros(size), np.zeros(size)
     q, scale = np.zeros((size, prices.shape[1])), 0.0
@@ -111,30 +104,22 @@ def advantages(
 
 
 @njit(cache=True, nogil=True)
-def _advantages(
-    lane: int,
-    lanes: int,
-    chains: Chains,
-    policy: Array,
-    prices: Array,
-    weights: Array,
-    gamma: float,
-    values: Array,
-) -> None:
-    for agent in range(lane, len(policy), lanes):
-        _advantages_one(chains, agent, policy[agent], prices[agent], weights, gamma, values[agent])
+def _advantages(agents: Array, *arguments: Any) -> None:
+    for agent in agents:
+        _advantages_one(agent, *arguments)
 
 
 @njit(cache=True)
 def _advantages_one(
-    chains: Chains,
     agent: int,
+    chains: Chains,
     policy: Array,
     prices: Array,
     weights: Array,
     gamma: float,
     values: Array,
 ) -> None:
+    policy, prices, values = policy[agent], prices[agent], values[agent]
     start, worst = origin(chains, agent)
     size, slots, actions = len(start), len(policy), policy.shape[2]
     mass, taken = np.zeros((len(weights) + 1, size)), np.zeros(actions)

@@ -12,8 +12,8 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.outside import feature_space, made_legal
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.extras import require
 from dcc.joint.system import JointSystem
+from dcc.plugins import require
 from dcc.problem.base import SharedResourceProblem
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from dcc.agents.local_env import Batch, LocalEnv
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, resources_of
 
 
 class JointSystem:
@@ -50,7 +50,7 @@ class JointSystem:
 def congestion_paid(problem: SharedResourceProblem, usage: Tensor) -> Tensor:
     """What each agent pays, [N, B], when the fleet's `usage` is [N, B, K]."""
     amounts = usage.numpy() * problem.weights[:, None]
-    loads = zip(problem.shared_resources, amounts.sum(0).T, strict=True)
+    loads = zip(resources_of(problem), amounts.sum(0).T, strict=True)
     unit = np.column_stack([resource.unit_cost(load) for resource, load in loads])
     return torch.from_numpy((amounts * unit).sum(-1)).float()
 

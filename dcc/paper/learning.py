@@ -1,14 +1,12 @@
 """The experiments that train methods on random offloading fleets."""
 
-import dataclasses
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from statistics import fmean
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from dcc.comparison.results import Comparison, Outcome
+from dcc.comparison.results import Comparison, Outcome, groups
 from dcc.intervals import bootstrap
 from dcc.paper import plots
 from dcc.paper.study import Finding, Row, Study
@@ -39,7 +37,7 @@ def frequency(study: Study) -> Finding:
     table = [
         {"devices": devices, "method": method, "runs": len(cells)}
         | _estimate("frequency", [_mean_of(cell, "usage") for cell in cells])
-        for devices, method, cells in _groups(found)
+        for devices, method, cells in groups(found)
     ]
     return Finding(figure, table, curves)
 
@@ -47,7 +45,7 @@ def frequency(study: Study) -> Finding:
 def warm_start(study: Study) -> Finding:
     """A start from theta = 0, against one from the mean theta that such runs end on."""
     cells = study.cells("warm-start", ["dcc-paper"])
-    for devices, _, cold in _groups(study.run("warm-start", cells)):
+    for devices, _, cold in groups(study.run("warm-start", cells)):
         theta = round(fmean(_mean_of(cell, "theta") for cell in cold), 3)
         cells += study.cells("warm-start", ["dcc-paper-warm"], devices=[devices], theta=theta)
     found = study.run("warm-start", cells)
@@ -63,7 +61,7 @@ def alpha(study: Study) -> Finding:
         cells = study.cells("alpha", labels, devices=middle, alpha=value)
         found = study.run(f"alpha-{value:g}", cells)
         curves += [{"alpha": value} | row for row in _curves(found)]
-        for row, (_, _, runs) in zip(_final_costs(found), _groups(found), strict=True):
+        for row, (_, _, runs) in zip(_final_costs(found), groups(found), strict=True):
             usage = fmean(_mean_of(cell, "usage") for cell in runs)
             table.append({"alpha": value, **row, "frequency": usage})
     figure = Figure(figsize=(10, 3.6))
@@ -77,7 +75,7 @@ def long_mappo(study: Study) -> Finding:
     cells = study.cells("long-mappo", ["dcc-paper", "dcc"], seeds=fleets)
     cells += study.cells("long-mappo", labels)
     for cell in study.cells("long-mappo", labels, steps=study.long_steps):
-        cells.append(dataclasses.replace(cell, method=f"{cell.method}-long"))
+        cells.append(cell._replace(method=f"{cell.method}-long"))
     found = study.run("long-mappo", cells)
     return _finals_and_curves(found, _final_costs(found), log_steps=True)
 
@@ -97,23 +95,17 @@ def improvements(study: Study) -> Finding:
     found = study.run("improvements", study.cells("improvements", labels))
     table = [
         row | _estimate("gap", [cell.gap or 0.0 for cell in cells])
-        for row, (_, _, cells) in zip(_final_costs(found), _groups(found), strict=True)
+        for row, (_, _, cells) in zip(_final_costs(found), groups(found), strict=True)
     ]
     figure = Figure(figsize=(9, 2.7))
     plots.gaps(figure, [row for row in table if row["method"] != "never"])  # it dwarfs the rest
     return Finding(figure, table)
 
 
-def _groups(found: Comparison) -> Iterator[tuple[int, str, list[Outcome]]]:
-    for devices, method in itertools.product(found.devices, found.methods):
-        if cells := found.finished(method, devices):
-            yield devices, method, cells
-
-
 def _final_costs(found: Comparison, rival: Callable[[str], str] | None = None) -> list[Row]:
     """A row for each size and method, with the paired difference from its `rival`, or the first."""
     rows = []
-    for devices, method, cells in _groups(found):
+    for devices, method, cells in groups(found):
         reference = found.methods[0] if rival is None else rival(method)
         paired = None if method == reference else found.difference(method, reference, devices)
         rows.append(
@@ -137,7 +129,7 @@ def _final_costs(found: Comparison, rival: Callable[[str], str] | None = None) -
 def _curves(found: Comparison) -> list[Row]:
     """A row for each size, method and round: means over the fleets."""
     rows = []
-    for devices, method, cells in _groups(found):
+    for devices, method, cells in groups(found):
         runs = [[r for r in load_run(c.folder).metrics if r["event"] == "round"] for c in cells]
         for alike in zip(*runs, strict=False):
             costs = [_normalised(c, row["cost"]) for c, row in zip(cells, alike, strict=True)]

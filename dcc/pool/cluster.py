@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from dcc.errors import InputError
-from dcc.extras import require
+from dcc.plugins import require
 
 _LOCAL_STORE_BYTES = 2**31  # Ray would otherwise claim a third of the machine's memory
 

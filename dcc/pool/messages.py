@@ -35,7 +35,7 @@ class StepReport(NamedTuple):
     cost: Array  # [N]
     profile: Array  # [N, T, K]
 
-    def unless(self, agents: Array, other: "StepReport") -> "StepReport":
-        """This report, but `other` for the `agents` [N] marked."""
-        profile = np.where(agents[:, None, None], other.profile, self.profile)
-        return StepReport(np.where(agents, other.cost, self.cost), profile)
+    def replaced(self, agents: Array, by: "StepReport") -> "StepReport":
+        """With the `agents` [N] marked taken from `by`."""
+        profile = np.where(agents[:, None, None], by.profile, self.profile)
+        return StepReport(np.where(agents, by.cost, self.cost), profile)

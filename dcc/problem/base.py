@@ -77,7 +77,7 @@ class SharedResourceProblem:
             raise InputError("uses must hold only 0 and 1. Give amounts as weights.")
         if not (np.isfinite(self.weights) & (self.weights > 0)).all():
             raise InputError("weights must be numbers above 0.")
-        for resource, column in zip(self.shared_resources, self.weights.T, strict=True):
+        for resource, column in zip(resources_of(self), self.weights.T, strict=True):
             resource.check(column)
 
     @classmethod
@@ -92,10 +92,6 @@ class SharedResourceProblem:
     @property
     def n_agents(self) -> int:
         return len(self.names)
-
-    @property
-    def shared_resources(self) -> tuple[Resource, ...]:
-        return tuple(map(Resource, self.resources, self.curves))
 
     def reset(self, copies: int, generator: Generator) -> Tensor:
         """Draw start states [N, B, ...], with B = `copies`."""
@@ -122,6 +118,10 @@ class SharedResourceProblem:
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
         """Fresh copies of the agents at the fleet positions `agents`."""
         return _TensorSimulator(self, copies, seed, agents)
+
+
+def resources_of(problem: SharedResourceProblem) -> list[Resource]:
+    return list(map(Resource, problem.resources, problem.curves))
 
 
 class _TensorSimulator(Simulator):

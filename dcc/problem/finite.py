@@ -125,14 +125,14 @@ def _move(tables: Tables, kind: Array, streams: Array, state: Array, action: Arr
     cost = np.empty(state.shape, np.float32)
     actions = tables.cost.shape[2]
     for agent, g in enumerate(kind):
-        indptr, alias_table = tables.indptr[g], tables.alias_table[g]
+        indptr, aliases = tables.indptr[g], tables.aliases[g]
         for copy in range(state.shape[1]):
             s, a = state[agent, copy], action[agent, copy]
             if not (0 <= a < actions and tables.legal[g, s, a]):
                 raise ValueError("An agent took an action that its action mask forbids.")
             streams[agent], draw = uniform(streams[agent])
             row = s * actions + a
-            edge = pick(alias_table, indptr[row], indptr[row + 1], draw)
+            edge = pick(aliases, indptr[row], indptr[row + 1], draw)
             cost[agent, copy] = tables.cost[g, s, a]
             state[agent, copy] = tables.indices[g, edge]
     return cost
@@ -144,4 +144,4 @@ def _restart(tables: Tables, kind: Array, streams: Array, state: Array, which: A
         for copy in range(state.shape[1]):
             if which[agent, copy]:
                 streams[agent], draw = uniform(streams[agent])
-                state[agent, copy] = pick(tables.start_alias_table[g], 0, tables.size[g], draw)
+                state[agent, copy] = pick(tables.start_aliases[g], 0, tables.size[g], draw)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.sampling import build_alias_table
+from dcc.problem.sampling import alias_table
 
 
 class LocalModel:
@@ -108,8 +108,8 @@ class Tables(NamedTuple):
     indptr: Array  # [G, S * A + 1]
     indices: Array  # [G, E]
     probability: Array  # [G, E]
-    alias_table: Array  # [G, E] the probabilities, prepared for `pick`
-    start_alias_table: Array  # [G, S]
+    aliases: Array  # [G, E] the probabilities, prepared for `pick`
+    start_aliases: Array  # [G, S]
 
 
 class FiniteModel:
@@ -128,12 +128,8 @@ class FiniteModel:
             indptr=padded([matrix.indptr for matrix in matrices], np.uint32),
             indices=padded([matrix.indices for matrix in matrices], np.uint32),
             probability=padded([matrix.data for matrix in matrices], float),
-            alias_table=padded(
-                [_alias_table(matrix.data, matrix.indptr) for matrix in matrices], float
-            ),
-            start_alias_table=padded(
-                [_alias_table(m.start, [0, len(m.start)]) for m in self.kinds], float
-            ),
+            aliases=padded([_aliases(matrix.data, matrix.indptr) for matrix in matrices], float),
+            start_aliases=padded([_aliases(m.start, [0, len(m.start)]) for m in self.kinds], float),
         )
         for kind, matrix in enumerate(matrices):
             self.tables.indptr[kind, len(matrix.indptr) :] = matrix.nnz
@@ -152,8 +148,8 @@ def padded(arrays: Sequence[Array], dtype: Any) -> Array:
     return stack
 
 
-def _alias_table(probability: Array, bounds: ArrayLike) -> Array:
-    return np.asarray(build_alias_table(probability, np.asarray(bounds, dtype=np.int64)))
+def _aliases(probability: Array, bounds: ArrayLike) -> Array:
+    return np.asarray(alias_table(probability, np.asarray(bounds, dtype=np.int64)))
 
 
 def _stacked(transitions: Any) -> Any:

@@ -10,29 +10,29 @@ from dcc.arrays import Array
 
 
 @njit(inline="always")
-def pick(alias_table: Array, first: int, end: int, draw: float) -> int:
+def pick(aliases: Array, first: int, end: int, draw: float) -> int:
     """The outcome in [first, end) on which `draw`, a number in [0, 1), falls."""
     draw *= np.int64(end) - np.int64(first)
     column = np.int64(draw)
-    entry = alias_table[np.uint64(first + column)]
+    entry = aliases[np.uint64(first + column)]
     alias = np.int64(entry)
     return int(first + (column if draw - column < entry - alias else alias))
 
 
 @njit(cache=True)
-def build_alias_table(probability: Array, bounds: Array) -> Array:
+def alias_table(probability: Array, bounds: Array) -> Array:
     """Prepare each distribution `probability[bounds[i] : bounds[i + 1]]` for `pick`.
 
     An entry's fraction is the probability that its column is kept, and its whole part the outcome
     that is taken otherwise, counted from the start of the distribution.
     """
-    alias_table, share = np.zeros(len(probability)), np.zeros(len(probability))
+    aliases, share = np.zeros(len(probability)), np.zeros(len(probability))
     stack = np.zeros(len(probability) + 1, np.int64)  # short columns from one end, long the other
     for index in range(len(bounds) - 1):
         first, count = np.int64(bounds[index]), np.int64(bounds[index + 1]) - bounds[index]
         short, long = 0, len(stack)
         for column in range(count):
-            alias_table[first + column], share[column] = column, probability[first + column] * count
+            aliases[first + column], share[column] = column, probability[first + column] * count
             if share[column] < 1:
                 stack[short], short = column, short + 1
             else:
@@ -42,8 +42,8 @@ def build_alias_table(probability: Array, bounds: Array) -> Array:
             column = stack[short]
             if long < len(stack):
                 spare = stack[long]
-                alias_table[first + column] = spare + min(share[column], 1 - 1e-9)
+                aliases[first + column] = spare + min(share[column], 1 - 1e-9)
                 share[spare] -= 1 - share[column]
                 if share[spare] < 1:
                     stack[short], short, long = spare, short + 1, long + 1
-    return alias_table
+    return aliases

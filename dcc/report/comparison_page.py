@@ -2,10 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
-from statistics import fmean
-from typing import Any
 
-from dcc.comparison.results import Comparison, Outcome
+from dcc.comparison.results import Comparison, Outcome, difference_texts, groups, mean_of
 from dcc.errors import InputError
 from dcc.report.comparison_figures import Curve, costs_figure, curves_figure
 from dcc.report.page import Page, counted, number
@@ -63,9 +61,8 @@ def _costs(page: Page, comparison: Comparison) -> None:
     }
     rows = [
         [method, f"{devices:,}", str(len(cells))]
-        + [number(_mean(cells, field), form) for field, form in columns.values()]
-        for devices, method in itertools.product(comparison.devices, comparison.methods)
-        if (cells := comparison.finished(method, devices))
+        + [number(mean_of(cells, field), form) for field, form in columns.values()]
+        for devices, method, cells in groups(comparison)
     ]
     page.table(["method", "devices", "runs", *columns], rows)
 
@@ -76,8 +73,7 @@ def _differences(page: Page, comparison: Comparison) -> None:
         [
             found.method,
             f"{found.devices:,}",
-            number(found.difference, "+#.3g"),
-            "" if found.low is None else f"{found.low:+#.3g} to {found.high:+#.3g}",
+            *difference_texts(found),
             number(found.relative, "+.1%"),
             f"{found.wins} of {found.pairs}",
         ]
@@ -107,8 +103,3 @@ def _learning(page: Page, comparison: Comparison, finished: Sequence[Outcome]) -
         page.heading("Learning curves")
         caption = "Means over the seeds. A method that takes no learning steps is a level line."
         page.figure(curves_figure(comparison, curves), "learning", caption)
-
-
-def _mean(cells: Sequence[Outcome], field: str) -> float | None:
-    values: list[Any] = [getattr(cell, field) for cell in cells]
-    return None if None in values else fmean(values)

@@ -10,6 +10,7 @@ from dcc.coordination.settings import Settings
 from dcc.errors import InputError
 from dcc.runs.layers import Source, Table, as_table, layered, read_table, sweep_table
 from dcc.runs.stored import StoredSettings
+from dcc.settings import as_json
 
 SECTIONS = ("method", "problem", "wandb", "early_stopping", "callbacks")
 """The keys that are not the method's own settings."""
@@ -62,7 +63,7 @@ class RunConfig:
             settings=settings,
             callbacks=tuple(callbacks) if isinstance(callbacks, list | tuple) else (callbacks,),
             early_stopping=_switched(table, "early_stopping", default=False),
-            wandb=wandb,
+            wandb=as_json(wandb),
             watchers=watchers | {"callbacks": callbacks},
         )
 

@@ -53,9 +53,10 @@ def train(
         layout.check_free(Path(out), overwrite)
     if origin is not None and out is not None and Path(out).resolve() == Path(origin).resolve():
         raise InputError(f"{out} is the run to start from. Choose another --out.")
+    previous = None if start_from is None else trained(start_from)
     trainer = build_trainer(config, build_problem(config.problem))
-    if start_from is not None:
-        trainer.start_from(trained(start_from))
+    if previous is not None:
+        trainer.start_from(previous)
     trainer.callbacks += _checked(callbacks)
     resolved, objects = record(config, trainer)
     logger = wandb_logger(config, trainer, quiet)

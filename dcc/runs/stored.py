@@ -65,7 +65,7 @@ class StoredSettings:
     def for_this_cpu(self) -> Table:
         """The settings of a trainer in this process, wherever the run itself was."""
         table = _on_cpu(self.trusted(self.table.keys() - _SURROUNDINGS))
-        return dict(table) | {key: _on_cpu(table[key]) for key in table.keys() & {"learner"}}
+        return {key: _on_cpu(value) if key == "learner" else value for key, value in table.items()}
 
     def defaults_for(self, table: Table) -> Table:
         """What a new run with the settings `table` takes over, if it starts from this one."""

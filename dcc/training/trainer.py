@@ -21,7 +21,6 @@ class Trainer(ABC):
     def __init__(
         self,
         problem: SharedResourceProblem,
-        *,
         clock: Clock,
         steps: int,
         rounds: int,
@@ -86,6 +85,11 @@ class Trainer(ABC):
     def start_from(self, previous: "Trainer") -> None:
         """Before the first round, take over what `previous` learned of agents that stay."""
         raise InputError(f"The method {self.describe()['method']} cannot start from another run.")
+
+    def _progress(self) -> dict[str, Any]:
+        """The fields that a round's event and the result have in common."""
+        samples = {"learning_steps": self.learning_steps, "evaluation_steps": self.evaluation_steps}
+        return samples | {"lower_bound": self.lower_bound}
 
     def _tell_learning(self, steps: int, metrics: Mapping[str, Array]) -> None:
         event = LearnEvent(round=self.round + 1, learning_steps=steps, metrics=metrics)
