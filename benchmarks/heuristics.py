@@ -11,7 +11,6 @@ import numpy as np
 from dcc import ConstraintCoordinator
 from dcc.coordination import (
     coordinator,
-    gradients,
     incumbent,
     mixture,
     pricing,
@@ -90,13 +89,6 @@ def uncorrected(*arguments: Any) -> Any:
     return dataclasses.replace(pricing.expected(*arguments), correction=0.0)
 
 
-def unclipped(self: Any, solution: Any, clock: Any, limit: Any) -> Any:
-    return SENSITIVITIES(self, solution, clock, np.inf)
-
-
-SENSITIVITIES = gradients.SPSA.sensitivities
-
-
 def even_shares(trainer: Any) -> None:
     plan = trainer._schedule
     plan._opening_steps = plan._later_steps = plan._round_steps // 4
@@ -126,10 +118,6 @@ WITHOUT: dict[str, tuple[Callable[[Any], None], Sequence[str]]] = {
     "calibration": (
         patched(schedule.Schedule, "calibrate", mock.Mock()),
         ("flat foot",),
-    ),
-    "limit on SPSA": (
-        patched(gradients.SPSA, "sensitivities", unclipped),
-        (*PLAIN, "mean-field", "chargers"),
     ),
     "long opening": (even_shares, ("q-learning", "mean-field", "chargers")),
     "last mixture": (

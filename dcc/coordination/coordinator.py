@@ -112,7 +112,7 @@ class ConstraintCoordinator(Trainer):
             probe = partial(solve, probe=True)
             spsa = SPSA(probe, theta, estimate, now.steps.perturbation, now.rng)
             solution = solve(theta, estimate.congestion)
-            sensitivities = spsa.sensitivities(solution, self.clock, now.steps.price)
+            sensitivities = spsa.sensitivities(solution, self.clock)
         else:
             solution = solve(theta, estimate.congestion)
             sensitivities = from_multipliers(solution, theta, estimate.slope)

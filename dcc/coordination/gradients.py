@@ -65,7 +65,7 @@ class SPSA:
         self._own = solve(theta + self._own_shift, estimate.congestion)
         self._others = solve(theta, congestion)
 
-    def sensitivities(self, solution: Solution, clock: Clock, limit: Array) -> Sensitivities:
+    def sensitivities(self, solution: Solution, clock: Clock) -> Sensitivities:
         """Finite differences against the unperturbed `solution`.
 
         One difference cannot tell an agent's several budgets apart. So it corrects g, the estimate
@@ -73,15 +73,14 @@ class SPSA:
 
             sensitivity = g + e * (J(theta + e) - J(theta) - <g, e>) / <e, e>.
 
-        With one budget, g cancels, and this is the paper's (J(theta + e) - J(theta)) / e. Noise in
-        J is divided by e, so no correction may exceed `limit`, in cost per use.
+        With one budget, g cancels, and this is the paper's (J(theta + e) - J(theta)) / e.
         """
         guess = from_multipliers(solution, self._theta, self._secant)
 
         def corrected(guess: Array, probe: Solution, shift: Array) -> Array:
             unexplained = probe.value - solution.value - clock.overall(guess * shift).sum(1)
             along = unexplained / clock.overall(shift**2).sum(1)
-            return np.asarray(guess + (along[:, None, None] * shift).clip(-limit, limit))
+            return np.asarray(guess + along[:, None, None] * shift)
 
         own = corrected(guess.own, self._own, self._own_shift)
         coupling = corrected(guess.coupling, self._others, self._others_shift)
