@@ -30,18 +30,6 @@ def run(problem: Any, learner: Any, seed: int, change: Callable[[Any], None], **
     return trainer.fit().cost
 
 
-def grown(seed: int, change: Callable[[Any], None]) -> float:
-    """Five more rounds after two devices have joined."""
-    before = ConstraintCoordinator(TaskOffloading.random(13, seed), "model-based", seed=seed)
-    before.fit()
-
-    def start(trainer: Any) -> None:
-        trainer.start_from(before)
-        change(trainer)
-
-    return run(TaskOffloading.random(15, seed), "model-based", seed, start, rounds=5, steps=40_000)
-
-
 def alike(seed: int) -> TaskOffloading:
     (kind,) = TaskOffloading.random(1, seed).devices
     return TaskOffloading([dataclasses.replace(kind, name=f"d{i}") for i in range(12)], alpha=2)
@@ -65,7 +53,6 @@ CASES: dict[str, Callable[..., float]] = {
         TaskOffloading.random(15, s), "q-learning", s, c, pricing="mean-field"
     ),
     "200 devices": lambda s, c: run(TaskOffloading.random(200, s, alpha=2), "exact", s, c),
-    "warm start": grown,
     "chargers": lambda s, c: run(
         EVCharging(devices=6, seed=s), "dqn", s, c, steps=40_000, rounds=12, episodes=32
     ),
@@ -105,7 +92,7 @@ def timid(trainer: Any) -> None:
 
 
 def setting(part: str, **values: Any) -> Callable[[Any], None]:
-    return lambda trainer: vars(getattr(trainer, part) if part else trainer).update(values)
+    return lambda trainer: vars(getattr(trainer, part)).update(values)
 
 
 WITHOUT: dict[str, tuple[Callable[[Any], None], Sequence[str]]] = {
@@ -132,7 +119,6 @@ WITHOUT: dict[str, tuple[Callable[[Any], None], Sequence[str]]] = {
     "jitter": (patched(schedule, "_JITTER", 0.0), SORTING),
     "bold steps": (timid, SORTING),
     "slot penalty": (patched(mixture, "_SLOT_PENALTY", 0.0), ("6 slots", "alike, 8 slots")),
-    "head start": (setting("", _head_start=0), ("warm start",)),
     "unmixed offer": (setting("_selection", _offers_unmixed=False), ("chargers",)),
     "steps for networks": (setting("_schedule", _response=0.8, _width=0.15), ("chargers",)),
 }

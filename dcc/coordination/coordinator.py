@@ -97,7 +97,6 @@ class ConstraintCoordinator(Trainer):
         self.multipliers = np.zeros_like(self.theta)
         self._carried = np.zeros_like(self.theta)  # the part of a price that outlives its round
         self._coupling = np.zeros_like(self.theta)  # as last reported
-        self._head_start = 0  # rounds of decay that a warm start has behind it
         agents = env, self._groups, derive_seed(s.seed, "setup"), s.episodes
         ray = s.workers, s.ray_address, s.patience
         self._pool = RemotePool(*agents, *ray) if s.workers or s.ray_address else AgentPool(*agents)
@@ -176,7 +175,7 @@ class ConstraintCoordinator(Trainer):
 
     def _open_round(self) -> _Round:
         """Estimate congestion at theta, and get the first response, which all solves share."""
-        s, theta, finished = self.settings, self.theta, self.round + self._head_start
+        s, theta, finished = self.settings, self.theta, self.round
         self._pool.begin_round()
         rng = np.random.default_rng(self._seed("round"))
         profile = self._selection.last.profile
@@ -258,7 +257,6 @@ class ConstraintCoordinator(Trainer):
         if previous.clock == self.clock:
             theta[known] = previous.theta[found[known]]
             self._selection.last.profile[known] = previous._selection.last.profile[found[known]]
-            self._head_start = previous.round // 2
         else:
             theta[known] = previous.clock.overall(previous.theta)[found[known], None]
         self.theta = self._limits.project(theta)
@@ -284,7 +282,7 @@ class ConstraintCoordinator(Trainer):
             "multipliers": self.multipliers,
             "carried": self._carried,
             "coupling": self._coupling,
-            "head_start": self._head_start,
+            "head_start": 0,  # part of the format, but no longer read
             "fleet": self._pool.state_dict(),
             "keeper": self._selection.state_dict(),
             "schedule": self._schedule.state_dict(),
@@ -296,7 +294,6 @@ class ConstraintCoordinator(Trainer):
         super().load_state_dict(state)
         self.theta, self.multipliers = state["theta"], state["multipliers"]
         self._carried, self._coupling = state["carried"], state["coupling"]
-        self._head_start = state["head_start"]
         self._pool.load_state_dict(state["fleet"])
         self._selection.load_state_dict(state["keeper"])
         self._schedule.load_state_dict(state["schedule"])
