@@ -120,7 +120,6 @@ WITHOUT: dict[str, tuple[Callable[[Any], None], Sequence[str]]] = {
     "bold steps": (timid, SORTING),
     "slot penalty": (patched(mixture, "_SLOT_PENALTY", 0.0), ("6 slots", "alike, 8 slots")),
     "unmixed offer": (setting("_selection", _offers_unmixed=False), ("chargers",)),
-    "steps for networks": (setting("_schedule", _response=0.8, _width=0.15), ("chargers",)),
 }
 
 

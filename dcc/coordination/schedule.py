@@ -22,6 +22,8 @@ from dcc.problem.clock import Clock
 THETA_DECAY, PERTURBATION_DECAY, MULTIPLIER_DECAY = 0.7, 0.1, 0.1
 
 _OPENING_SHARES = 7  # of a round's samples, against 1 for each later stretch
+_RESPONSE = 0.8  # the share of a violation that one solve should remove
+_WIDTH = 0.15  # of SPSA's perturbation, in typical usages
 _JITTER, _JITTER_ROUNDS = 0.1, 35
 
 
@@ -50,10 +52,6 @@ class Schedule:
         # With several slots or resources, alike agents must sort themselves into different ones.
         # That takes noise, bolder steps and more rounds.
         self._sorting = settings.slots * len(problem.resources) > 1
-        # The share of a violation that one solve should remove, and SPSA's width in typical
-        # usages. Networks answer a price more slowly, and with more noise, than tables do.
-        tabular = all(learner.needs_model for learner in learners)
-        self._response, self._width = (0.8, 0.15) if tabular else (0.5, 0.3)
         usual = min(learner.default_rounds for learner in learners)
         self.rounds = settings.rounds or (usual * 5 // 2 if self._sorting else usual)
         wanted = max(learner.default_steps for learner in learners)
@@ -125,12 +123,12 @@ class Schedule:
             return np.full_like(chosen, given / (1 + finished) ** power)
 
         theta_step = None if settings.theta_step is None else settings.theta_step / len(usage)
-        width = self._width * typical_usage / usage[0].size
+        width = _WIDTH * typical_usage / usage[0].size
         return Steps(
             price=typical_price,
             multiplier=decayed(
                 settings.multiplier_step,
-                self._response * ratio / settings.iterations,
+                _RESPONSE * ratio / settings.iterations,
                 MULTIPLIER_DECAY,
             ),
             theta=decayed(theta_step, boldness / ratio, THETA_DECAY),
