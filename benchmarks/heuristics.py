@@ -52,6 +52,9 @@ CASES: dict[str, Callable[..., float]] = {
     "mean-field": lambda s, c: run(
         TaskOffloading.random(15, s), "q-learning", s, c, pricing="mean-field"
     ),
+    "fixed budgets": lambda s, c: run(
+        TaskOffloading.random(10, s), "model-based", s, c, theta=0.1, theta_step=0, keep="last"
+    ),
     "200 devices": lambda s, c: run(TaskOffloading.random(200, s, alpha=2), "exact", s, c),
     "chargers": lambda s, c: run(
         EVCharging(devices=6, seed=s), "dqn", s, c, steps=40_000, rounds=12, episodes=32
@@ -109,7 +112,7 @@ WITHOUT: dict[str, tuple[Callable[[Any], None], Sequence[str]]] = {
     "long opening": (even_shares, ("q-learning", "mean-field", "chargers")),
     "last mixture": (
         setting("_selection", _mixes_last=False),
-        (*PLAIN, "6 slots", "cap", "mean-field"),
+        (*PLAIN, "6 slots", "cap", "fixed budgets"),
     ),
     "agent by agent": (
         setting("_selection", _accept=incumbent.if_cheaper),

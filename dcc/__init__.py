@@ -7,11 +7,9 @@ import pkgutil
 
 import lazy_loader
 
-from dcc import moved
+from dcc import moved  # noqa: F401 (it makes earlier module paths work)
 
 # Inside a checkout, this folder must not hide the installed dcc.learners and its siblings.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-
-moved.install()

@@ -32,5 +32,4 @@ class _Forwarder:
         vars(module).update({name: names[name] for name in names if not name.startswith("__")})
 
 
-def install() -> None:
-    sys.meta_path.append(_Forwarder())
+sys.meta_path.append(_Forwarder())

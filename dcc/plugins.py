@@ -42,9 +42,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "plain": "dcc.coordination.multipliers:MultiplierRule",
         "pid": "dcc.coordination.multipliers:PIDRule",
     },
-    "theta_optimizer": {
-        "descent": "dcc.coordination.theta:ThetaOptimizer",
-    },
+    "theta_optimizer": {"descent": "dcc.coordination.theta:ThetaOptimizer"},
     "callback": {},
 }
 """Our own classes of each kind. Other packages add theirs to the entry point group dcc.<kind>s."""

@@ -16,6 +16,7 @@ from dcc.problem.base import SharedResourceProblem
 from dcc.runs.building import build_problem, build_trainer
 from dcc.runs.config import ProblemConfig, RunConfig, check_keys
 from dcc.runs.layers import Table, layered, nested
+from dcc.runs.layout import label_of
 from dcc.runs.recording import record
 
 DEFAULT_METHODS = ("dcc", "iql", "never")
@@ -66,8 +67,7 @@ def plan(config: Mapping[str, Any], store: Path, group: str) -> list[Cell]:
             place = f"n{problem.n_agents}-s{seed}"
             if logging is not None:
                 run["wandb"] = {"group": group, **logging, "name": f"{label} {place}"}
-            stem = re.sub(r"[^\w-]+", "-", run["method"].rpartition(":")[2])[:40]
-            folder = store / f"{stem}-{place}-{fingerprint(run)}"
+            folder = store / f"{label_of(run['method'])}-{place}-{fingerprint(run)}"
             cells.append(Cell(label, problem.n_agents, seed, folder, run))
     return cells
 

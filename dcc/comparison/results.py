@@ -159,16 +159,10 @@ def load_comparison(folder: str | os.PathLike[str]) -> Comparison:
         raise InputError(f"{folder} has no {INDEX}. Give the --out folder of dcc compare.")
     index = read_json(folder / INDEX, VERSION)
     try:
-        cells = [
-            Outcome.read(
-                str(c["method"]),
-                int(c["devices"]),
-                int(c["seed"]),
-                folder / c["folder"],
-                c["error"],
-            )
-            for c in index["cells"]
-        ]
+        cells = []
+        for c in index["cells"]:
+            key = str(c["method"]), int(c["devices"]), int(c["seed"])
+            cells.append(Outcome.read(*key, folder / c["folder"], c["error"]))
     except (KeyError, TypeError, ValueError, OverflowError):
         cells = []
     if not cells:

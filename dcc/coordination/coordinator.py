@@ -35,7 +35,7 @@ from dcc.coordination.theta import Descent, ThetaOptimizer
 from dcc.errors import InputError, require_finite
 from dcc.joint.evaluation import evaluate
 from dcc.pool.local import AgentPool
-from dcc.pool.messages import PolicyId, Role, SlotReport
+from dcc.pool.messages import Parts, Role, SlotReport
 from dcc.pool.remote import RemotePool
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.memory import require_memory
@@ -56,7 +56,7 @@ class _Round:
     opening: SlotReport  # the agents' best response to it
     steps: Steps
     rng: np.random.Generator
-    iterates: dict[PolicyId, SlotReport]  # the best responses of the unperturbed solve
+    iterates: Parts  # the best responses of the unperturbed solve
 
 
 class ConstraintCoordinator(Trainer):
@@ -99,7 +99,7 @@ class ConstraintCoordinator(Trainer):
         self._coupling = np.zeros_like(self.theta)  # as last reported
         agents = env, self._groups, derive_seed(s.seed, "setup"), s.episodes
         ray = s.workers, s.ray_address, s.patience
-        self._pool = RemotePool(*agents, *ray) if s.workers or s.ray_address else AgentPool(*agents)
+        self._pool = RemotePool(ray, *agents) if s.workers or s.ray_address else AgentPool(*agents)
         self._selection = Selection(problem, self._pool, s, self._limits)
 
     def _train_round(self) -> RoundEvent:
@@ -231,18 +231,15 @@ class ConstraintCoordinator(Trainer):
     def _result(self) -> Result:
         self._pool.wait()
         final = self._selection.finish(self._seed("finish"))._asdict()
-        learning_steps, evaluation_steps = self._pool.samples()
+        self.learning_steps, self.evaluation_steps = self._pool.samples()
         return Result.of(
             self.problem,
             clock=self.clock,
-            lower_bound=self.lower_bound,
             rounds=self.round,
             best_round=self._selection.best.round,
-            learning_steps=learning_steps,
-            evaluation_steps=evaluation_steps,
             numbers_sent=self._pool.sent,
             numbers_received=self._pool.received,
-            **final,
+            **final | self._progress(),
         )
 
     def fit(self) -> Result:

@@ -127,9 +127,7 @@ class Schedule:
         return Steps(
             price=typical_price,
             multiplier=decayed(
-                settings.multiplier_step,
-                _RESPONSE * ratio / settings.iterations,
-                MULTIPLIER_DECAY,
+                settings.multiplier_step, _RESPONSE * ratio / settings.iterations, MULTIPLIER_DECAY
             ),
             theta=decayed(theta_step, boldness / ratio, THETA_DECAY),
             perturbation=decayed(settings.perturbation, width, PERTURBATION_DECAY),

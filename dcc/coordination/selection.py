@@ -1,6 +1,5 @@
 """From the iterates of each round to the policies that a run returns. The paper keeps the last."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from dcc.coordination.pricing import PRICINGS
 from dcc.coordination.refinement import refine
 from dcc.coordination.settings import Settings
 from dcc.pool.local import AgentPool
-from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
+from dcc.pool.messages import Parts, PolicyId, Role, StepReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.usage import MOST_USAGE
 
@@ -54,14 +53,7 @@ class Selection:
         elif tables and np.isinf(limits.cap).all():  # budgets of two rounds could break a cap
             self._accept = incumbent.agent_by_agent
 
-    def mix(
-        self,
-        parts: Mapping[PolicyId, SlotReport],
-        theta: Array,
-        congestion: Array,
-        price: Array,
-        seed: int,
-    ) -> None:
+    def mix(self, parts: Parts, theta: Array, congestion: Array, price: Array, seed: int) -> None:
         """Make each agent's cheapest mixture of `parts` within `theta` its `last` policy."""
         pool = self._pool
         if self._mixes_last and self.best.round:

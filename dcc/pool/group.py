@@ -27,9 +27,9 @@ class AgentGroup(ABC):
         self.learner = learner
         self._episodes = episodes
         self._held: dict[PolicyId, Policy] = {}
+        self._occupancy: dict[PolicyId, Array | None] = {}  # as last measured, if there are states
         self._fork: State = {}
-        self._learning_steps = 0
-        self._evaluation_steps = 0
+        self._learning_steps = self._evaluation_steps = 0
         learner.setup(env, seed)
 
     def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
@@ -69,7 +69,7 @@ class AgentGroup(ABC):
     def tidy(self) -> None:
         """Forget all that need not outlive a round."""
         self._held = {role: self._held[role] for role in (Role.LAST, Role.BEST)}
-        self._fork = {}
+        self._occupancy, self._fork = {}, {}
 
     def fork(self) -> None:
         """Remember the learner's state, for `rewind`. A planner has nothing to unlearn."""

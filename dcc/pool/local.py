@@ -17,6 +17,7 @@ from dcc.pool.networks import NetworkGroup
 from dcc.pool.tables import TableGroup
 
 Call = tuple[str, tuple[Any, ...]]
+Groups = Sequence[tuple[LocalLearner, Array]]  # each learner, with its agents' positions
 
 
 def make_group(learner: LocalLearner, env: LocalEnv, seed: int, episodes: int) -> AgentGroup:
@@ -26,9 +27,7 @@ def make_group(learner: LocalLearner, env: LocalEnv, seed: int, episodes: int) -
 class AgentPool:
     """All groups of agents, in this process. Methods are a group's, on whole-fleet arrays."""
 
-    def __init__(
-        self, env: LocalEnv, groups: Sequence[tuple[LocalLearner, Array]], seed: int, episodes: int
-    ) -> None:
+    def __init__(self, env: LocalEnv, groups: Groups, seed: int, episodes: int) -> None:
         self.env, self.clock = env, env.clock
         self.learners = [learner for learner, _ in groups]
         self.members = [agents for _, agents in groups]

@@ -29,6 +29,9 @@ class SlotReport(NamedTuple):
     usage: Array  # [N, L, K]
 
 
+Parts: TypeAlias = dict[PolicyId, SlotReport]
+
+
 class StepReport(NamedTuple):
     """A policy's local cost, and its usage in each single step."""
 

@@ -9,40 +9,32 @@ from typing import Any
 
 import numpy as np
 
-from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
-from dcc.arrays import Array, State
+from dcc.arrays import State
 from dcc.errors import InputError, TrainingError
 from dcc.pool.cluster import connect
-from dcc.pool.local import AgentPool, Call, make_group
+from dcc.pool.local import AgentPool, Call, Groups, make_group
 
 _MOST_RESTARTS = 3  # in a row, without a finished round between them
 _LATE = object()
 
+RaySettings = tuple[int, str | None, float | None]  # workers, address and patience
+
 
 class RemotePool(AgentPool):
-    """Splits each learner's agents over `workers` actors, started when first needed."""
+    """Splits each learner's agents over Ray actors, started when first needed."""
 
     workers: list["_Worker"]
     _patience: float | None
 
-    def __init__(
-        self,
-        env: LocalEnv,
-        groups: Sequence[tuple[LocalLearner, Array]],
-        seed: int,
-        episodes: int,
-        workers: int,
-        address: str | None,
-        patience: float | None,
-    ) -> None:
-        self._address, self._usual_patience = address, patience
+    def __init__(self, ray: RaySettings, env: LocalEnv, groups: Groups, *rest: int) -> None:
+        workers, self._address, self._usual_patience = ray
         shards = [
             (copy.deepcopy(learner), shard)
             for learner, agents in groups
             for shard in np.array_split(agents, min(max(workers, 1), len(agents)))
         ]
-        super().__init__(env, shards, seed, episodes)
+        super().__init__(env, shards, *rest)
 
     def begin_round(self) -> None:
         # A worker that is still busy with an earlier round sits this one out.

@@ -1,7 +1,5 @@
 """Agents of a finite problem, who hold every policy as a table [N, L, S, A]."""
 
-from functools import cached_property
-
 import numpy as np
 
 from dcc.agents.measurement import Measurement
@@ -27,7 +25,7 @@ class TableGroup(AgentGroup):
         """
         mixed = np.zeros_like(self._table(parts[0]))
         for part, weight in zip(parts, weights.T.astype(np.float32), strict=True):
-            rows, occupancy = np.flatnonzero(weight), self._measured[part].occupancy
+            rows, occupancy = np.flatnonzero(weight), self._occupancy[part]
             assert occupancy is not None
             share = weight[rows, None, None] * (occupancy[rows] + np.float32(1e-12))
             mixed[rows] += self._table(part)[rows] * share[..., None]
@@ -48,18 +46,11 @@ class TableGroup(AgentGroup):
         self._held[Role.PROPOSAL] = TablePolicy(moved)
         return better is not None
 
-    def tidy(self) -> None:
-        super().tidy()
-        self._measured.clear()
-
-    @cached_property
-    def _measured(self) -> dict[PolicyId, Measurement]:
-        return {}
-
     def _measure(self, policy: PolicyId, episodes: int, seed: int) -> Measurement:
         known = self.learner.measure(self._table(policy))
-        self._measured[policy] = known or super()._measure(policy, episodes, seed)
-        return self._measured[policy]
+        measured = known or super()._measure(policy, episodes, seed)
+        self._occupancy[policy] = measured.occupancy
+        return measured
 
     def _table(self, policy: PolicyId) -> Array:
         return self._held[policy].tabulate(self.env)

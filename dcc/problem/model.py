@@ -63,13 +63,9 @@ class LocalModel:
 
     def matches(self, other: "LocalModel") -> bool:
         """Whether `other` is the same process, so that what was learned on one holds for both."""
-        mine, theirs = self.transitions, other.transitions
-        pairs = (
-            (self.cost, other.cost),
-            (mine.indptr, theirs.indptr),
-            (mine.indices, theirs.indices),
-        )
-        return all(np.array_equal(*pair) for pair in pairs) and np.allclose(mine.data, theirs.data)
+        own, its = self.transitions, other.transitions
+        pairs = (self.cost, other.cost), (own.indptr, its.indptr), (own.indices, its.indices)
+        return all(np.array_equal(*pair) for pair in pairs) and np.allclose(own.data, its.data)
 
     def _check(self) -> None:
         if not self.legal.any(1).all():

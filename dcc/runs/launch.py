@@ -2,7 +2,6 @@
 
 import math
 import os
-import re
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -70,7 +69,8 @@ def train(
         }
     )
 
-    folder = layout.fresh_folder(_label(resolved)) if out is None else Path(out)
+    name = learner["name"] if isinstance(learner := resolved.get("learner"), dict) else None
+    folder = layout.fresh_folder(name or resolved["method"]) if out is None else Path(out)
     with layout.locked(folder):
         layout.check_free(folder, overwrite)  # again, now that nobody else can change the answer
         layout.clear(folder)
@@ -152,10 +152,3 @@ def _checked(callbacks: Sequence[Callback]) -> list[Callback]:
     if not isinstance(callbacks, Sequence) or not all(isinstance(c, Callback) for c in callbacks):
         raise InputError(f"callbacks is {callbacks!r:.60}, but should list dcc.Callback objects.")
     return list(callbacks)
-
-
-def _label(config: Table) -> str:
-    """A word for the folder's name: the learner, or else the method."""
-    learner = config.get("learner")
-    name = learner["name"] if isinstance(learner, dict) else config["method"]
-    return re.sub(r"[^\w-]+", "-", name.rpartition(":")[2])[:40]

@@ -2,10 +2,11 @@
 
 import itertools
 import os
+import re
 import shlex
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,18 +30,21 @@ def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
     write_atomic(folder / SUMMARY, readable(summary, depth=2) + "\n")
 
 
-def fresh_folder(label: str) -> Path:
+def label_of(name: str) -> str:
+    """A learner's or a method's name, as a word for a folder's."""
+    return re.sub(r"[^\w-]+", "-", name.rpartition(":")[2])[:40]
+
+
+def fresh_folder(name: str) -> Path:
     """Make a folder under runs/ that no other run has, even one started in the same second."""
-    stem = f"{label}-{time.strftime('%Y%m%d-%H%M%S')}"
+    stem = f"{label_of(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
     with explained(Path("runs")):
         Path("runs").mkdir(exist_ok=True)
         for number in itertools.count(1):
             folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
-            try:
+            with suppress(FileExistsError):
                 folder.mkdir()
-            except FileExistsError:
-                continue
-            break
+                break
     return folder
 
 
