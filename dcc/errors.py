@@ -1,5 +1,7 @@
-"""The two ways in which DCC refuses to go on."""
+"""The two ways in which DCC refuses to go on, and the way in which it warns."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import TYPE_CHECKING
@@ -14,6 +16,16 @@ class InputError(ValueError):
 
 class TrainingError(RuntimeError):
     """Training cannot go on, for example because a loss is no longer a number."""
+
+
+def warn(message: str) -> None:
+    """Raise a `UserWarning`, at the line of the user's code that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(
+        ("dcc.", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

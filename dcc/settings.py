@@ -1,7 +1,9 @@
 """Settings are a class's constructor arguments: typed, checked, and readable back as JSON."""
 
+import contextlib
 import functools
 import inspect
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, TypeVar, dataclass_transform
@@ -42,6 +44,39 @@ def configurable(cls: type[T]) -> type[T]:
     del checked.__signature__
     checked.__init__ = explained
     return cls
+
+
+def number(name: str, value: Any, least: float = -math.inf) -> float:
+    """`value`, however it is spelt: a NumPy scalar, a tensor of one entry, a fraction."""
+    try:
+        converted = float(value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):
+        converted = math.nan
+    if not converted >= least:
+        rule = f", {least:g} or more" if least > -math.inf else ""
+        raise InputError(f"{name} is {value!r:.60}, but it should be a number{rule}.")
+    return converted
+
+
+def whole(name: str, value: Any, least: int = 0) -> int:
+    """As `number`, for a count: 1e3 is taken for 1000, but 2.5 is refused."""
+    with contextlib.suppress(TypeError, ValueError, RuntimeError, OverflowError):
+        if (converted := int(value)) == value and converted >= least:
+            return converted
+    raise InputError(f"{name} is {value!r:.60}, but it should be a whole number, at least {least}.")
+
+
+def plain(value: Any) -> Any:
+    """`value` with Python's own numbers and lists in place of NumPy's and PyTorch's."""
+    if type(value) is dict:
+        return {key: plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    return (
+        value.tolist()
+        if hasattr(value, "tolist") and hasattr(value, "ndim") and not isinstance(value, type)
+        else value
+    )
 
 
 def explain(error: pydantic.ValidationError, owner: str, known: Iterable[str]) -> InputError:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcc.agents.local_env import LocalEnv
-from dcc.arrays import Array
+from dcc.arrays import Array, State
 from dcc.exact.chains import Chains
 from dcc.learners.estimates import Estimator
 
@@ -25,8 +25,12 @@ class TransitionCounts(NamedTuple):
             starts=np.zeros((n, *tables.start.shape[1:]), np.int32),
             visits=np.zeros((n, *tables.cost.shape[1:]), np.int32),
             transitions=np.zeros((n, *tables.indices.shape[1:]), np.int32),
-            cost=np.zeros((n, *tables.cost.shape[1:]), np.float32),
+            cost=np.zeros((n, *tables.cost.shape[1:])),
         )
+
+    @classmethod
+    def restored(cls, state: State) -> "TransitionCounts":
+        return cls(**state | {"cost": state["cost"].astype(float, copy=False)})
 
     def estimator(self, env: LocalEnv) -> Estimator:
         """Works on the chains that these counts estimate, until the counts change."""

@@ -1,11 +1,13 @@
 """What tabular learners can work out without new samples, from chains known or counted."""
 
 from collections import deque
+from functools import cached_property, reduce
 
 import numpy as np
 
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement
+from dcc.agents.policy import GreedyPolicy
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
 from dcc.exact.flow import flow
@@ -23,6 +25,14 @@ class Estimator:
         self._uses = env.usage.table
         self._recent: deque[tuple[Array, tuple[Array, ...]]] = deque(maxlen=_REMEMBERED)
 
+    @cached_property
+    def cost_scales(self) -> Array:
+        return self.chains.cost_scales()
+
+    def scales(self, prices: Array) -> Array:
+        """Each agent's ordinary difference in cost, [N]: in `prices`, if its own are all equal."""
+        return np.where(self.cost_scales > 0, self.cost_scales, np.ptp(prices, axis=(1, 2)))
+
     def measure(self, table: Array) -> Measurement:
         """What the policies `table` [N, L, S, A] cost and use."""
         clock, n = self._env.clock, len(table)
@@ -37,7 +47,7 @@ class Estimator:
             new &= ~same
         rows = slice(None) if new.all() else new
         chains, uses = self.chains.of(new), self._uses[new]
-        fresh = flow(chains, table[rows], uses, clock.skipped, clock.weights, least=1e-6)
+        fresh = flow(chains, table[rows], uses, clock.skipped, clock.weights, least=1e-6)[:3]
         for whole, part in zip(result, fresh, strict=True):
             whole[rows] = part
         self._recent.append((table, result))
@@ -51,6 +61,13 @@ class Estimator:
         clock = self._env.clock
         steps = np.arange(-clock.skipped, clock.steps) % clock.steps
         prices = np.ascontiguousarray(self._env.usage.priced(price[:, steps]))
-        values = values.astype(np.float32)
+        values = (values - values.min((1, 2, 3), keepdims=True)).astype(np.float32)
         advantages(self.chains, table, prices, clock.episode_weights, clock.gamma, values)
         return np.asarray(greedy(values, self._env.model.tables.legal[self.chains.kind]))
+
+
+def greedy_policy(values: Array) -> GreedyPolicy:
+    """A policy keeps single precision, so double-precision `values` become advantages first."""
+    if values.dtype == np.float64:
+        values = values - reduce(np.minimum, np.moveaxis(values, -1, 0))[..., None]
+    return GreedyPolicy(values)

@@ -9,11 +9,12 @@ from torch import Tensor
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement
-from dcc.agents.policy import GreedyPolicy, Policy
+from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
+from dcc.errors import warn
 from dcc.exact.chains import Chains
 from dcc.exact.planning import plan
-from dcc.learners.estimates import Estimator
+from dcc.learners.estimates import Estimator, greedy_policy
 from dcc.settings import Positive, configurable
 
 
@@ -22,7 +23,7 @@ class ExactLearner(LocalLearner):
     """Plans on the known model: what a sampling learner would reach with endless samples."""
 
     tolerance: Positive = 1e-4
-    """Where value iteration stops, relative to the largest cost."""
+    """Where value iteration stops, relative to the range of the costs, outliers aside."""
 
     needs_model: ClassVar[bool] = True
     supports_average: ClassVar[bool] = True
@@ -33,19 +34,25 @@ class ExactLearner(LocalLearner):
         self._env = env
         self._estimator = Estimator(env, Chains.known(env.model, env.agents))
         shape = env.n_agents, env.slots, *env.model.tables.cost.shape[1:]
-        self._values = np.zeros(shape, np.float32)
+        # Long-run values grow apart without limit where states differ in gain.
+        self._values = np.zeros(shape, np.float32 if env.clock.gamma < 1 else np.float64)
         self._prices = np.full((env.n_agents, env.slots, env.n_actions), np.nan)
 
     def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
         prices = self._env.action_prices(price.double()).numpy()
         stale = (prices != self._prices).any((1, 2))
         chains, gamma = self._estimator.chains, self._env.clock.gamma
-        plan(chains, prices, gamma, self.tolerance, self._values, stale)
+        tolerance = self.tolerance * self._estimator.scales(prices)
+        if not plan(chains, prices, gamma, tolerance, self._values, stale).all():
+            warn(
+                "Value iteration stopped before it converged, so the policies may be poor. Raise "
+                "the learner's tolerance, or use a lower discount."
+            )
         self._prices = prices
         return None
 
     def policy(self) -> Policy:
-        return GreedyPolicy(self._values)
+        return greedy_policy(self._values)
 
     def measure(self, table: Array) -> Measurement:
         return self._estimator.measure(table)
@@ -57,4 +64,5 @@ class ExactLearner(LocalLearner):
         return {"values": self._values, "prices": self._prices}
 
     def load_state_dict(self, state: State) -> None:
-        self._values, self._prices = state["values"], state["prices"]
+        self._values = state["values"].astype(self._values.dtype, copy=False)
+        self._prices = state["prices"]

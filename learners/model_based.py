@@ -44,7 +44,7 @@ class ModelBasedLearner(ExactLearner):
             streams = agent_streams(seed, env.agents)
             length = episode_length(env, self.episode_steps)
             given = env.model.tables, self._estimator.chains.kind, streams, self._values
-            bonus_scale = self.optimism * np.ptp(self._counts.cost, axis=(1, 2)).astype(float)
+            bonus_scale = self.optimism * self._estimator.cost_scales
             in_lanes(_explore, env.n_agents, *given, self._counts, steps, length, bonus_scale)
             self._prices[:] = np.nan  # every plan is out of date
             self._adopt(self._counts)
@@ -56,7 +56,7 @@ class ModelBasedLearner(ExactLearner):
 
     def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
-        self._adopt(TransitionCounts(**state["tally"]))
+        self._adopt(TransitionCounts.restored(state["tally"]))
 
     def _adopt(self, counts: TransitionCounts) -> None:
         self._counts = counts

@@ -10,10 +10,11 @@ from torch import Tensor
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement
-from dcc.agents.policy import GreedyPolicy, Policy
+from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.exact.planning import UNKNOWN
 from dcc.learners.counts import TransitionCounts, episode_length
+from dcc.learners.estimates import greedy_policy
 from dcc.machine import in_lanes
 from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
@@ -81,7 +82,7 @@ class QLearner(LocalLearner):
         return {"td_error": torch.from_numpy(error)}
 
     def policy(self) -> Policy:
-        return GreedyPolicy(self._values())
+        return greedy_policy(self._values())
 
     def measure(self, table: Array) -> Measurement | None:
         return None if self.evaluation == "rollouts" else self._estimator.measure(table)
@@ -97,7 +98,7 @@ class QLearner(LocalLearner):
 
     def load_state_dict(self, state: State) -> None:
         self._q, self._gain, self._prices = state["q"], state["gain"], state["prices"]
-        self._counts, self._steps = TransitionCounts(**state["tally"]), state["steps"]
+        self._counts, self._steps = TransitionCounts.restored(state["tally"]), state["steps"]
         self._estimator = self._counts.estimator(self._env)
 
     def _values(self) -> Array:

@@ -99,7 +99,7 @@ def test_expected_prices_are_the_gradient_of_the_true_congestion(seed):
 
     def total(theta):
         chance = timing * clock.by_step(theta)
-        return Load(problem).paid(chance, clock.weights).sum()
+        return Load.fine(problem).paid(chance, clock.weights).sum()
 
     estimate = expected(problem, clock, theta, profile)
     assert clock.overall(estimate.congestion * theta).sum() == pytest.approx(total(theta))
@@ -164,7 +164,7 @@ def test_turns_accept_just_what_lowers_the_cost(seed):
 
     def cost(take):
         report = present.replaced(take, proposed)
-        paid = Load(problem).paid(report.profile, CLOCK.weights)
+        paid = Load.fine(problem).paid(report.profile, CLOCK.weights)
         return (report.cost + paid).sum()
 
     take = np.zeros(8, bool)

@@ -145,7 +145,7 @@ class Baseline(Trainer):
         measured = run_episodes(self.env, policy, episodes, seed)
         self.evaluation_steps += episodes * clock.episode_steps
         require_finite(measured.cost, "local cost", problem.names)
-        paid = Load(problem).paid(measured.profile, clock.weights)
+        paid = Load.coarse(problem).paid(measured.profile, clock.weights)
         return float((measured.cost + paid).mean()), clock.by_slot(measured.profile)
 
     def _result(self) -> Result:

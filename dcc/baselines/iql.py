@@ -139,14 +139,15 @@ class CommonIQL(IQL):
 class _Loads(NamedTuple):
     """Congestion as a table, since a compiled loop cannot call the problem's curves."""
 
-    made: Array  # [N, A, K] the load of each action, in units of the resource's lattice
-    share: Array  # [K, loads] what each of those units pays at a given load
+    level: Array  # [N, A, K] what each action adds to the number of the load
+    amount: Array  # [N, A, K] and to the load itself
+    unit_cost: Array  # [K, loads]
 
     @classmethod
     def of(cls, problem: SharedResourceProblem) -> "_Loads":
-        load = Load(problem)
-        share = padded([total / np.arange(len(total)).clip(1) for total in load.totals()], float)
-        return cls(np.ascontiguousarray(problem.uses * load.levels.T[:, None], np.int64), share)
+        load = Load.fine(problem)
+        level = np.ascontiguousarray(problem.uses * load.levels.T[:, None], np.int64)
+        return cls(level, problem.uses * problem.weights[:, None], padded(load.unit_costs, float))
 
 
 class _Schedule(NamedTuple):
@@ -187,7 +188,7 @@ def _learn(
     )
     # Flat, because taking a row in the inner loop would cost more than the step itself.
     indices, aliases = tables.indices.ravel(), tables.aliases.ravel()
-    made, share = loads
+    level, amount, unit_cost = loads
     state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
     cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
     for step in range(schedule.steps):
@@ -215,12 +216,12 @@ def _learn(
                         best, least = a, value
             streams[i], action[i], cost[i] = stream, best, local[g, s, best]
 
-        for k in range(len(share)):
+        for k in range(len(unit_cost)):
             load = 0
             for i in range(agents):
-                load += made[i, action[i], k]
+                load += level[i, action[i], k]
             for i in range(agents):
-                cost[i] += made[i, action[i], k] * share[k, load]
+                cost[i] += amount[i, action[i], k] * unit_cost[k, load]
         if schedule.common:
             cost[:] = cost.mean()
 

@@ -13,7 +13,7 @@ from dcc.agents.local_env import Batch, LocalEnv
 from dcc.agents.policy import Abstaining, Policy, TablePolicy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline
-from dcc.exact.bound import never_table
+from dcc.exact.never import never_table
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.simulator import Simulator
 from dcc.problem.usage import Usage, without_resources

@@ -25,7 +25,7 @@ from dcc.arrays import Array, State
 from dcc.coordination.gradients import SPSA, Sensitivities, Solution, from_multipliers
 from dcc.coordination.incumbent import Incumbent
 from dcc.coordination.inheritance import inherit_learning, matched_agents
-from dcc.coordination.limits import Limits, per_agent
+from dcc.coordination.limits import Limits
 from dcc.coordination.multipliers import MultiplierRule
 from dcc.coordination.pricing import PRICINGS, CongestionEstimate, estimated_cost
 from dcc.coordination.schedule import Schedule, Steps
@@ -38,6 +38,7 @@ from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, Role, SlotReport
 from dcc.pool.remote import RemotePool
 from dcc.problem.base import SharedResourceProblem
+from dcc.problem.given import per_agent
 from dcc.problem.memory import require_memory
 from dcc.seeding import derive_seed
 from dcc.settings import settings_of

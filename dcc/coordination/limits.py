@@ -1,13 +1,14 @@
 """The budgets that an operator allows, and the projection onto them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dcc.arrays import Array
-from dcc.errors import InputError, suggest
+from dcc.errors import InputError
 from dcc.problem.base import SharedResourceProblem
+from dcc.problem.given import per_agent, per_resource
 from dcc.problem.usage import MOST_USAGE
 
 
@@ -22,7 +23,7 @@ class Limits:
         self.weights = problem.weights[:, None]
         self.floor = per_agent(problem, "floor", floor, 0.0) * reaches
         self.ceiling = per_agent(problem, "ceiling", ceiling, MOST_USAGE) * reaches
-        self.cap = _per_resource(problem, cap)
+        self.cap = per_resource(problem, "cap", cap)
         capped = np.isfinite(self.cap).any()
         self.set_by_operator = bool(capped or self.floor.any() or (self.ceiling < reaches).any())
         if (crossed := (self.floor > self.ceiling).any((1, 2))).any():
@@ -70,37 +71,3 @@ def bisect(enough: Callable[[Array], Array], low: Array, high: Array) -> Array:
         fits = enough(middle)
         low, high = np.where(fits, low, middle), np.where(fits, middle, high)
     return high
-
-
-def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default: float) -> Array:
-    """Frequencies [N, 1, K], from one for all, a list by agent, or a table by agent's name."""
-    n, k = problem.weights.shape
-    if isinstance(given, Mapping):
-        for name in set(given) - set(problem.names):
-            raise InputError(
-                f"{setting}: no agent is named {name!r}. {suggest(name, problem.names)}"
-            )
-        given = [given.get(name, default) for name in problem.names]
-    try:
-        rows = given if isinstance(given, list | tuple) or np.ndim(given) else [given] * n
-        values = np.array([np.broadcast_to(np.asarray(row, dtype=float), k) for row in rows])
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.shape != (n, k):
-        raise InputError(
-            f"{setting} should be one number, a table by name, or one entry for each of the "
-            f"{n} agents; an entry is a number, or one for each of the {k} resources."
-        )
-    if not (valid := (values >= 0) & (values <= MOST_USAGE)).all():
-        raise InputError(f"{setting} holds {values[~valid][0]:g}, but budgets lie in [0, 1].")
-    return values[:, None]
-
-
-def _per_resource(problem: SharedResourceProblem, cap: Any) -> Array:
-    if isinstance(cap, Mapping):
-        for name in set(cap) - set(problem.resources):
-            raise InputError(
-                f"cap: no resource is named {name!r}. {suggest(name, problem.resources)}"
-            )
-        return np.array([cap.get(name, np.inf) for name in problem.resources])
-    return np.full(len(problem.resources), np.inf if cap is None else cap)

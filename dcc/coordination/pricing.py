@@ -17,7 +17,6 @@ from dcc.problem.base import SharedResourceProblem, resources_of
 from dcc.problem.clock import Clock
 
 _NUDGE = 1e-4  # slopes are secants this wide, so d(n) = (n - 1) ** 0.5 has one at n = 1
-FINEST = 16  # lattice points for the heaviest agent: prices need less precision than results
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ def expected(
     weights = problem.weights[:, None]
     profile = profile + 1e-3  # an agent that has not used it yet is taken to use it evenly
     timing = profile / clock.by_step(clock.by_slot(profile))
-    own, added, slope, curvature = Load(problem, FINEST).crowding(timing * clock.by_step(theta))
+    own, added, slope, curvature = Load.coarse(problem).crowding(timing * clock.by_step(theta))
     congestion, marginal = clock.by_slot(own * timing), clock.by_slot(added * timing)
     slope = weights * clock.by_slot(slope * timing)
     coupling = theta * slope
@@ -111,4 +110,4 @@ PRICINGS = {"mean-field": mean_field, "expected": expected}
 
 def estimated_cost(problem: SharedResourceProblem, clock: Clock, report: StepReport) -> float:
     """The true cost per agent, as far as the agents' reports tell it."""
-    return float((report.cost + Load(problem).paid(report.profile, clock.weights)).mean())
+    return float((report.cost + Load.coarse(problem).paid(report.profile, clock.weights)).mean())

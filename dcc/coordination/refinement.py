@@ -4,7 +4,6 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.coordination.enforcement import EPISODE_FACTOR
-from dcc.coordination.pricing import FINEST
 from dcc.coordination.turns import accept_in_turn
 from dcc.exact.load import Load
 from dcc.pool.local import AgentPool
@@ -24,7 +23,7 @@ def refine(
     """
     refined = np.zeros(problem.n_agents, bool)
     for damping in np.resize(_DAMPING, passes):
-        able = pool.propose(Load(problem, FINEST).crowding(report.profile).added, damping)
+        able = pool.propose(Load.coarse(problem).crowding(report.profile).added, damping)
         if not able.any():
             break
         proposal = pool.measure_steps(Role.PROPOSAL, seed, EPISODE_FACTOR)

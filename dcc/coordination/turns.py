@@ -1,15 +1,15 @@
 """Letting agents change their policies in turn, all within one round.
 
-Alike agents that answer the same prices move as a herd. So the coordinator goes through their
-proposals one by one, and accepts each only if it lowers the fleet's cost after those before it.
+Alike agents that answer the same prices move as a herd. So the coordinator takes their proposals
+one by one, and accepts each only if it lowers the fleet's cost after those before it. The one that
+gains most goes first, so that it does not matter in which order the agents are listed.
 """
 
 import numpy as np
 from numba import njit
 
 from dcc.arrays import Array
-from dcc.coordination.pricing import FINEST
-from dcc.exact.load import Load, add_agent, use_probabilities, without_agent
+from dcc.exact.load import NOISE, Load, add_agent, without_agent
 from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
@@ -20,15 +20,23 @@ def accept_in_turn(
     problem: SharedResourceProblem, clock: Clock, present: StepReport, proposed: StepReport
 ) -> Array:
     """Which agents [N] should swap their `present` policy for the `proposed` one."""
-    load, extra = Load(problem, FINEST), proposed.cost - present.cost
-    profiles = use_probabilities(present.profile), use_probabilities(proposed.profile)
-    totals = padded(load.totals(extra=1), float)
-    return np.asarray(_accept(extra, *profiles, clock.weights, load.levels, totals))
+    load, extra = Load.coarse(problem), proposed.cost - present.cost
+    added = load.crowding(present.profile).added
+    alone = extra + clock.weights @ ((proposed.profile - present.profile) * added).sum(2).T
+    profiles = load.probabilities(present.profile), load.probabilities(proposed.profile)
+    tables = clock.weights, load.levels, padded(load.totals, float)
+    return np.asarray(_accept(np.argsort(alone, kind="stable"), extra, *profiles, *tables))
 
 
 @njit(cache=True)
 def _accept(
-    extra: Array, present: Array, proposed: Array, weights: Array, levels: Array, totals: Array
+    order: Array,
+    extra: Array,
+    present: Array,
+    proposed: Array,
+    weights: Array,
+    levels: Array,
+    totals: Array,
 ) -> Array:
     agents, steps, resources = present.shape
     mass, others = np.zeros((steps, resources, totals.shape[1])), np.zeros(totals.shape[1])
@@ -41,7 +49,7 @@ def _accept(
                     low, high = add_agent(mass[t, k], low, high, present[i, t, k], levels[k, i])
             ends[t, k, 0], ends[t, k, 1] = low, high
     accepted = np.zeros(agents, np.bool_)
-    for i in range(agents):
+    for i in order:
         change = extra[i]
         for swapping in (False, True):  # first weigh the swap, then make it if it pays
             accepted[i] = swapping and change < 0
@@ -62,5 +70,7 @@ def _accept(
                     else:
                         for m in range(low, high + 1):
                             added = totals[k, m + w] - totals[k, m]
-                            change += weights[t] * (new - old) * others[m] * added
+                            change += (
+                                weights[t] * (new - old) * others[m] * added * (others[m] > NOISE)
+                            )
     return accepted

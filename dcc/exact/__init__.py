@@ -1,6 +1,7 @@
 """Exact tools for finite problems. `dcc.evaluate` gives the exact cost of a set of policies."""
 
-from dcc.exact.bound import lower_bound, never_cost
+from dcc.exact.bound import lower_bound
+from dcc.exact.never import never_cost
 from dcc.exact.program import ConstrainedOptimum, solve_constrained
 
 __all__ = ["ConstrainedOptimum", "lower_bound", "never_cost", "solve_constrained"]

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dcc.arrays import Array
 from dcc.problem.model import FiniteModel
 
@@ -35,3 +37,17 @@ class Chains(NamedTuple):
     def of(self, agents: Array) -> "Chains":
         """The chains of some of these agents. No table is copied."""
         return self._replace(kind=self.kind[agents], row=self.row[agents])
+
+    def cost_scales(self) -> Array:
+        """The size of an ordinary difference between each agent's known costs, [N].
+
+        It is their range, or less if a few lie far from the rest, such as a penalty of 1e9. So
+        neither a penalty nor a constant added to all costs blunts a tolerance.
+        """
+        known = np.where(self.total > 0, self.cost, np.nan).reshape(len(self.cost), -1)
+        costs = np.sort(np.c_[known, np.full(len(known), np.nan)], axis=1)
+        gaps = np.diff(costs, axis=1)
+        gaps = np.sort(np.where(gaps > 1e-12 * np.abs(costs[:, 1:]), gaps, np.nan), axis=1)
+        count = np.isfinite(gaps).sum(1)
+        typical = gaps[np.arange(len(gaps)), (count - 1).clip(0) // 2] * count
+        return np.asarray(np.fmin(np.nansum(gaps, axis=1), typical)[self.row])

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dcc.arrays import Array
+from dcc.errors import warn
 from dcc.exact.chains import Chains
 from dcc.exact.flow import Flow, flow
 from dcc.exact.load import Load
@@ -17,15 +18,28 @@ def exact_flow(
     """Where the policies `table` [N, L, S, A] of `agents` lead, and the weight of each step."""
     skipped, weights = Clock(problem.discount, table.shape[1], criterion).exact_weights()
     chains = Chains.known(finite(problem).model, agents)
-    return flow(chains, table, problem.uses[agents], skipped, weights), weights
+    found = flow(chains, table, problem.uses[agents], skipped, weights, most_squared=1024)
+    if not found.settled.all():
+        warn(
+            f"Agent {problem.names[agents[found.settled.argmin()]]!r} has not settled after "
+            f"{skipped:,} steps, and has too many states to skip ahead. Its long-run cost is "
+            "taken there. Use the discounted cost, or fewer states."
+        )
+    return found, weights
 
 
 def exact_costs(
     problem: SharedResourceProblem, table: Array, criterion: Criterion
 ) -> tuple[Array, Array]:
     """Each agent's true cost [N] and usage [N, L, K] under the policies `table` [N, L, S, A]."""
-    (local, profile, _), weights = exact_flow(problem, table, np.arange(len(table)), criterion)
-    paid = Load(problem).paid(profile, weights)
+    (local, profile, *_), weights = exact_flow(problem, table, np.arange(len(table)), criterion)
+    load = Load.fine(problem)
+    if min(lattice.share.min() for lattice in load.lattices) < 0.9:
+        warn(
+            "The weights are too many and too far apart to add up exactly, so the congestion that "
+            "the lightest agents make is approximate. Check the cost with dcc.simulate."
+        )
+    paid = load.paid(profile, weights)
     weights = weights.reshape(-1, table.shape[1], 1)
     cycles = profile.reshape(len(table), len(weights), table.shape[1], -1)
     return local + paid, (cycles * weights).sum(1) / weights.sum(0)

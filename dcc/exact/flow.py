@@ -10,6 +10,8 @@ from dcc.exact.chains import Chains
 from dcc.machine import in_lanes
 
 _SETTLED = 1e-11
+_SQUARINGS = 50  # the long run begins after 2 ** 50 cycles of the slots
+_SMALL = 64  # states, up to which squaring is as quick as stepping
 
 
 class Flow(NamedTuple):
@@ -18,20 +20,32 @@ class Flow(NamedTuple):
     cost: Array  # [N] mean local cost
     profile: Array  # [N, T, K] probability of using each resource in each step
     occupancy: Array  # [N, L, S] weight of the steps spent in each slot and state
+    settled: Array  # [N] whether it reached its long-run behaviour before the first of them
 
 
 def flow(
-    chains: Chains, policy: Array, uses: Array, skipped: int, weights: Array, least: float = 1e-18
+    chains: Chains,
+    policy: Array,
+    uses: Array,
+    skipped: int,
+    weights: Array,
+    *,
+    least: float = 1e-18,
+    most_squared: int = _SMALL,
 ) -> Flow:
-    """Push each agent's start distribution through `policy` [N, L, S, A].
+    """Push each agent's start distribution through `policy` [N, L, S, A], for steps of `weights`.
 
-    The first `skipped` steps, a multiple of L, are not recorded; the next ones count by `weights`.
+    If `skipped`, a multiple of L, is not 0, those steps begin in the long run. An agent gets there
+    by squaring its transition matrix if it is small, and else by that many steps. If they are not
+    enough, it is squared after all, given at most `most_squared` states.
     A state's probability waits there until it has grown to `least`, which saves time.
     """
     policy = np.ascontiguousarray(policy, np.float32)
     cost, profile = np.zeros(len(policy)), np.zeros((len(policy), len(weights), uses.shape[2]))
-    result = Flow(cost, profile, np.zeros(policy.shape[:3], np.float32))
-    in_lanes(_flow, len(policy), chains, policy, uses, skipped, weights, least, result)
+    result = Flow(cost, profile, np.zeros(policy.shape[:3], np.float32), np.ones(len(policy), bool))
+    in_lanes(
+        _flow, len(policy), chains, policy, uses, skipped, weights, least, most_squared, result
+    )
     return result
 
 
@@ -50,37 +64,85 @@ def _flow_one(
     skipped: int,
     weights: Array,
     least: float,
+    most_squared: int,
     result: Flow,
 ) -> None:
     policy, profile, occupancy = policies[agent], result.profile[agent], result.occupancy[agent]
     start, worst = origin(chains, agent)
-    mass, ahead, landmark = start.copy(), np.zeros(len(start)), start.copy()
-    taken, slots = np.zeros(policy.shape[2]), len(policy)
-    mean_cost, time, landmark_time = 0.0, 0, 0
-    while time < skipped + len(weights):
-        slot = time % slots
-        step_cost = push(chains, agent, policy[slot], start, worst, least, mass, ahead, taken)
-        if time >= skipped:
-            share = weights[time - skipped]
-            mean_cost += share * step_cost
-            for s in range(len(mass)):
-                occupancy[slot, s] += share * mass[s]
-            for a in range(len(taken)):
-                for k in range(uses.shape[2]):
-                    profile[time - skipped, k] += taken[a] * uses[agent, a, k]
+    mass, settled = start.copy(), not skipped
+    if not settled and len(start) > _SMALL:
+        mass, settled = _step_ahead(chains, agent, policy, start, least, skipped)
+    if not settled and len(start) <= most_squared:
+        mass, settled = _square_ahead(chains, agent, policy, start), True
+    ahead, taken, mean_cost = np.zeros(len(start)), np.zeros(policy.shape[2]), 0.0
+    for time, share in enumerate(weights):
+        slot = time % len(policy)
+        mean_cost += share * push(
+            chains, agent, policy[slot], start, worst, least, mass, ahead, taken
+        )
+        for s in range(len(mass)):
+            occupancy[slot, s] += share * mass[s]
+        for a in range(len(taken)):
+            for k in range(uses.shape[2]):
+                profile[time, k] += taken[a] * uses[agent, a, k]
         mass, ahead = ahead, mass
-        time += 1
-        # Brent's cycle detection: once the distribution repeats, skip whole periods. A periodic
-        # agent keeps its phase, which decides whom it collides with.
-        if time < skipped and time % slots == 0:
-            distance = 0.0
-            for s in range(len(mass)):
-                distance += abs(mass[s] - landmark[s])
-            if distance < _SETTLED:
-                time = skipped - (skipped - time) % (time - landmark_time)
-            elif time >= 1.5 * landmark_time:
-                landmark, landmark_time = mass.copy(), time
-    result.cost[agent] = mean_cost
+    result.cost[agent], result.settled[agent] = mean_cost, settled
+
+
+@njit(cache=True)
+def _cycle(
+    chains: Chains, agent: int, policy: Array, start: Array, least: float, mass: Array
+) -> Array:
+    """The distribution one cycle of the slots after `mass`."""
+    taken = np.zeros(policy.shape[2])
+    for slot in range(len(policy)):
+        before, mass = mass, np.empty(len(mass))
+        push(chains, agent, policy[slot], start, 0.0, least, before, mass, taken)
+    return mass
+
+
+@njit(cache=True)
+def _step_ahead(
+    chains: Chains, agent: int, policy: Array, start: Array, least: float, steps: int
+) -> tuple[Array, bool]:
+    """The distribution in the long run, if it repeats within `steps`, by Brent's method.
+
+    A periodic agent keeps its phase, which decides whom it collides with.
+    """
+    mass, landmark, landmark_cycle = start, start, 0
+    for cycle in range(1, steps // len(policy) + 1):
+        mass, distance = _cycle(chains, agent, policy, start, least, mass), 0.0
+        for s in range(len(mass)):
+            distance += abs(mass[s] - landmark[s])
+        if distance < _SETTLED:
+            for _ in range((2**_SQUARINGS - cycle) % (cycle - landmark_cycle)):
+                mass = _cycle(chains, agent, policy, start, least, mass)
+            return mass, True
+        if cycle >= 1.5 * landmark_cycle:
+            landmark, landmark_cycle = mass, cycle
+    return mass, False
+
+
+@njit(cache=True, error_model="numpy")
+def _square_ahead(chains: Chains, agent: int, policy: Array, start: Array) -> Array:
+    """The distribution in the long run, however rare the moves that decide it."""
+    size = len(start)
+    matrix = np.zeros((size, size))
+    for s in range(size):
+        matrix[s, s] = 1.0
+        for after, p in enumerate(_cycle(chains, agent, policy, start, 1e-300, matrix[s])):
+            matrix[s, after] = p
+    for _ in range(_SQUARINGS):
+        squared, change = np.dot(matrix, matrix), 0.0
+        for s in range(size):
+            whole = squared[s].sum()
+            for after in range(size):
+                p = squared[s, after] / whole if squared[s, after] > 1e-100 else 0.0
+                change = max(change, abs(p - matrix[s, after]) / (p + 1e-20))
+                matrix[s, after] = p
+        if change < 1e-13:
+            break
+    return np.asarray(np.dot(start, matrix))
 
 
 @njit(cache=True, error_model="numpy")
@@ -91,10 +153,11 @@ def origin(chains: Chains, agent: int) -> tuple[Array, float]:
     for s in range(len(start)):
         total += chains.start[row, s]
         for a in range(chains.cost.shape[2]):
-            worst = max(worst, chains.cost[row, s, a])
+            if chains.total[row, s, a] > 0:
+                worst = max(worst, chains.cost[row, s, a])
     for s in range(len(start)):
         start[s] = chains.start[row, s] / total
-    return start, worst
+    return start, worst if worst > -np.inf else 0.0
 
 
 @njit(cache=True, error_model="numpy")

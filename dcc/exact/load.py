@@ -4,37 +4,18 @@ Each agent uses it or not, so the load is Poisson-binomial, on a lattice if weig
 Tails too thin to matter are cut off, so that a step takes about N times the load's spread.
 """
 
-import math
-from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numba import njit
 
 from dcc.arrays import Array
+from dcc.exact.lattice import Lattice
 from dcc.machine import in_lanes
 from dcc.problem.base import SharedResourceProblem, resources_of
 
 _THIN = 1e-17
-
-
-class Lattice(NamedTuple):
-    """Weights as whole numbers of one `unit`."""
-
-    unit: float
-    levels: Array  # [N]
-
-    @classmethod
-    def of(cls, weights: Array, finest: int) -> "Lattice":
-        """Exact if the weights share a unit of 1/`finest` of the largest or more; else rounded."""
-        shares = np.unique(weights) / weights.max()
-        parts = math.lcm(*(Fraction(s).limit_denominator(10**6).denominator for s in shares[:64]))
-        unit = float(weights.max()) / min(parts, finest)
-        return cls(unit, np.maximum(np.rint(weights / unit), 1).astype(np.int64))
-
-    def loads(self, extra: int = 0) -> Array:
-        """Every possible load, and `extra` more of the heaviest agent."""
-        return self.unit * np.arange(self.levels.sum() + extra * self.levels.max() + 1)
+NOISE = 1e-15  # what taking an agent out leaves on an impossible load, where f may be enormous
 
 
 class Crowding(NamedTuple):
@@ -49,48 +30,79 @@ class Crowding(NamedTuple):
 class Load:
     """The loads that the agents of `problem` can make, on a lattice for each resource."""
 
-    def __init__(self, problem: SharedResourceProblem, finest: int = 1000) -> None:
-        self.resources = resources_of(problem)
-        self.lattices = [Lattice.of(weights, finest) for weights in problem.weights.T]
-        self.levels = np.array([lattice.levels for lattice in self.lattices])  # [K, N]
+    def __init__(self, problem: SharedResourceProblem, lattices: list[Lattice]) -> None:
+        self.resources, self.lattices, self._weights = (
+            resources_of(problem),
+            lattices,
+            problem.weights,
+        )
+        self.levels = np.array([lattice.levels for lattice in lattices])  # [K, N]
+        # A lattice has points below the lightest agent, where a curve need not be defined.
+        self.unit_costs = [
+            resource.unit_cost(np.maximum(lattice.loads, least))
+            for resource, lattice, least in zip(
+                self.resources, lattices, self._weights.min(0), strict=True
+            )
+        ]
+        """For each resource, d at all of its lattice's loads."""
+        self.totals = [
+            d * lattice.loads for d, lattice in zip(self.unit_costs, lattices, strict=True)
+        ]
 
-    def totals(self, extra: int = 0) -> list[Array]:
-        """For each resource, f at all of `Lattice.loads`."""
-        pairs = zip(self.resources, self.lattices, strict=True)
-        return [resource.total_cost(lattice.loads(extra)) for resource, lattice in pairs]
+    @classmethod
+    def fine(cls, problem: SharedResourceProblem) -> Self:
+        """For results: at least 1,000 levels for the heaviest agent, and 30 for the lightest."""
+        lattices = []
+        for w in problem.weights.T:
+            finest = max(1000, min(30 * w.max() / w.min(), 2**17 * w.max() / w.sum()))
+            lattices.append(Lattice.of(w, int(finest), points=2**14))
+        return cls(problem, lattices)
+
+    @classmethod
+    def coarse(cls, problem: SharedResourceProblem) -> Self:
+        """For training, which asks many times a round: about 2,000 loads in all."""
+        finest = (2**11 * problem.weights.max(0) / problem.weights.sum(0)).clip(16).astype(int)
+        pairs = zip(problem.weights.T, finest.tolist(), strict=True)
+        return cls(problem, [Lattice.of(*pair, points=2**11) for pair in pairs])
+
+    def probabilities(self, profile: Array) -> Array:
+        """How likely each agent is to add its level, given its mean usage `profile` [N, T, K]."""
+        share = np.column_stack([lattice.share for lattice in self.lattices])
+        return np.asarray(profile.clip(0, 1) * share[:, None])
 
     def crowding(self, profile: Array) -> Crowding:
         """The congestion of agents whose usage in each step is `profile` [N, T, K]."""
-        each = [
-            _crowding_on(lattice, total, use_probabilities(profile[..., k]))
-            for k, (lattice, total) in enumerate(zip(self.lattices, self.totals(2), strict=True))
-        ]
+        probabilities, each = self.probabilities(profile), []
+        for k, (resource, weights) in enumerate(zip(self.resources, self._weights.T, strict=True)):
+            # Differences over a typical weight, within the loads on which the curve was checked.
+            w = weights.mean()
+            loads = self.lattices[k].loads.clip(weights.min(), None) * (self.lattices[k].loads > 0)
+            loads = (
+                np.minimum(loads, weights.sum() + weights.min() - 2 * w) + w * np.arange(3)[:, None]
+            )
+            d = resource.unit_cost(loads)
+            shapes = np.array([(d[2] - d[1]) / w, np.diff(loads * d, 2, axis=0)[0] / w**2])
+            each.append(self._crowding(k, probabilities, shapes))
         return Crowding(*(np.stack(part, axis=-1) for part in zip(*each, strict=True)))
 
     def paid(self, profile: Array, step_weights: Array) -> Array:
         """What each agent pays for congestion, [N], as a mean over the steps."""
-        paid = np.zeros(len(profile))
-        for k, (lattice, total) in enumerate(zip(self.lattices, self.totals(2), strict=True)):
-            own = _crowding_on(lattice, total, use_probabilities(profile[..., k])).own
+        probabilities, paid = self.probabilities(profile), np.zeros(len(profile))
+        for k, total in enumerate(self.totals):
+            own = self._crowding(k, probabilities, np.zeros((2, len(total)))).own
             paid += (own * profile[..., k] * step_weights).sum(1)
         return paid
 
-
-def use_probabilities(profile: Array) -> Array:
-    """A use is one unit, so a mean usage is the probability of a use."""
-    return profile.clip(0, 1)
-
-
-def _crowding_on(lattice: Lattice, total: Array, probabilities: Array) -> Crowding:
-    by_step = np.ascontiguousarray(probabilities.T)
-    own, added, shape = np.empty_like(by_step), np.empty_like(by_step), np.zeros((len(by_step), 2))
-    typical = max(1, round(lattice.levels.mean()))
-    unit = total / lattice.loads(extra=2).clip(1e-300)
-    in_lanes(
-        _crowding, len(by_step), by_step, lattice.levels, typical, total, unit, (own, added, shape)
-    )
-    own *= lattice.levels * lattice.unit
-    return Crowding(own.T, added.T, shape[:, 0] / lattice.unit, shape[:, 1] / lattice.unit**2)
+    def _crowding(self, k: int, probabilities: Array, shapes: Array) -> Crowding:
+        by_step, lattice = np.ascontiguousarray(probabilities[..., k].T), self.lattices[k]
+        own, added, shape = (
+            np.empty_like(by_step),
+            np.empty_like(by_step),
+            np.zeros((len(by_step), 2)),
+        )
+        tables = self.totals[k], self.unit_costs[k], shapes
+        in_lanes(_crowding, len(by_step), by_step, lattice.levels, *tables, (own, added, shape))
+        return Crowding((own * self._weights[:, k]).T, (added * lattice.share).T, *shape.T)
 
 
 @njit(cache=True, nogil=True)
@@ -101,7 +113,7 @@ def _crowding(steps: Array, *arguments: Any) -> None:
 
 @njit(cache=True)
 def _crowding_at(
-    step: int, profile: Array, levels: Array, w: int, total: Array, unit: Array, results: Any
+    step: int, profile: Array, levels: Array, total: Array, unit: Array, shapes: Array, results: Any
 ) -> None:
     probabilities = profile[step]
     own, added, shape = results[0][step], results[1][step], results[2][step]
@@ -112,8 +124,8 @@ def _crowding_at(
         if p > 0:
             low, high = add_agent(everyone, low, high, p, levels[agent])
     for m in range(low, high + 1):
-        shape[0] += everyone[m] * (unit[m + 2 * w] - unit[m + w]) / w
-        shape[1] += everyone[m] * (total[m + 2 * w] - 2 * total[m + w] + total[m]) / w**2
+        shape[0] += everyone[m] * shapes[0, m]
+        shape[1] += everyone[m] * shapes[1, m]
     idle = -1  # the last agent that never uses the resource: others like it see the same load
     for agent, p in enumerate(probabilities):
         w = levels[agent]
@@ -125,8 +137,9 @@ def _crowding_at(
         first, last = without_agent(everyone, low, high, p, w, others)
         own[agent] = added[agent] = 0.0
         for m in range(first, last + 1):
-            own[agent] += others[m] * unit[m + w]
-            added[agent] += others[m] * (total[m + w] - total[m])
+            if others[m] > NOISE:
+                own[agent] += others[m] * unit[m + w]
+                added[agent] += others[m] * (total[m + w] - total[m])
 
 
 @njit(cache=True)

@@ -1,4 +1,13 @@
-"""Compiled dynamic programming on Markov chains."""
+"""Compiled dynamic programming on Markov chains.
+
+With c the local cost plus an action's price, value iteration repeats
+
+    q(s, a) = c(s, a) + gamma * sum over s' of P(s' | s, a) * v(s'),     (Tv)(s) = min_a q(s, a),
+
+once for each slot, backward. The greedy policy then costs at most the span of Tv - v more per step
+than the best one, so that span must settle. For gamma = 1, states may differ in gain for good.
+There g = Tv - v itself must settle, and no action may lead to a lower gain: g <= P_a g.
+"""
 
 from typing import Any
 
@@ -13,19 +22,24 @@ from dcc.machine import in_lanes
 UNKNOWN = 1e30
 """The value of an action of which nothing is known, or which is not legal."""
 
-_MOST_SWEEPS = 20_000
+ROUNDING = 1e-14
+"""The share of a value by which a backup of it may be off."""
+
+_LEAST_SWEEPS, _MOST_WORK = 20_000, 50_000_000  # the latter in transitions visited
 
 
 def plan(
-    chains: Chains, prices: Array, gamma: float, tolerance: float, values: Array, stale: Array
-) -> None:
+    chains: Chains, prices: Array, gamma: float, tolerance: Array, values: Array, stale: Array
+) -> Array:
     """Value iteration for the agents marked `stale`, when actions cost `prices` [N, L, A] extra.
 
     `values` [N, L, S, A] holds the first guess and receives the cost-to-go of each action, up to
-    a constant for each agent and slot. `gamma` = 1 plans for the long-run average. `tolerance` is
-    relative to the size of the costs.
+    a constant for each agent and slot. `gamma` = 1 plans for the long-run average. Returns which
+    agents [N] came within their `tolerance` [N], in cost per step, before the sweeps ran out.
     """
-    in_lanes(_plan, np.flatnonzero(stale), chains, prices, gamma, tolerance, values)
+    converged = np.ones(len(values), bool)
+    in_lanes(_plan, np.flatnonzero(stale), chains, prices, gamma, tolerance, values, converged)
+    return converged
 
 
 @njit(cache=True, nogil=True)
@@ -36,46 +50,107 @@ def _plan(agents: Array, *arguments: Any) -> None:
 
 @njit(cache=True)
 def _plan_one(
-    agent: int, chains: Chains, prices: Array, gamma: float, tolerance: float, values: Array
+    agent: int,
+    chains: Chains,
+    prices: Array,
+    gamma: float,
+    tolerances: Array,
+    values: Array,
+    converged: Array,
 ) -> None:
-    prices, values = prices[agent], values[agent]
-    size, cost = chains.size[chains.kind[agent]], chains.cost[chains.row[agent]]
+    prices, values, tolerance = prices[agent], values[agent], tolerances[agent]
+    size, edges = chains.size[chains.kind[agent]], chains.indptr[chains.kind[agent], -1]
     value, ahead, change = np.zeros(size), np.zeros(size), np.zeros(size)
-    q, scale = np.zeros((size, prices.shape[1])), 0.0
+    q, spare = np.zeros((size, prices.shape[1])), np.zeros(size)
     for s in range(size):
-        best = UNKNOWN
         for a in range(prices.shape[1]):
-            best, scale = min(best, values[0, s, a]), max(scale, abs(cost[s, a]))
-        value[s] = best if best < UNKNOWN / 2 else 0.0
-    for _ in range(_MOST_SWEEPS):
+            q[s, a] = values[0, s, a] if values[0, s, a] < UNKNOWN / 2 else UNKNOWN
+    _least(q, value)
+    leap, last_drift, drift_at_leap = 1.0, np.inf, np.inf
+    for _ in range(max(_LEAST_SWEEPS, _MOST_WORK // (len(prices) * (np.int64(edges) + 50)))):
+        _sweep(chains, agent, prices, gamma, 1.0, value, ahead, q, values)
+        low, high, drift, level = UNKNOWN, -UNKNOWN, 0.0, ahead.min()
         for s in range(size):
-            ahead[s] = value[s]
-        for slot in range(len(prices) - 1, -1, -1):
-            _back_up(chains, agent, prices[slot], gamma, ahead, q)
-            worst = -UNKNOWN
+            step, noise = ahead[s] - value[s], ROUNDING * abs(ahead[s])
+            low, high = min(low, step + noise), max(high, step - noise)
+            drift, change[s] = max(drift, abs(step - change[s]) - noise), step
+            # Half steps keep a periodic chain from oscillating.
+            value[s] = ahead[s] - level if gamma < 1 else value[s] + step / 2
+        if high - low <= tolerance:
+            return
+        if gamma < 1:
+            continue
+        if drift <= 1e-4 * (high - low):
+            _sweep(chains, agent, prices, 1.0, 0.0, change, spare, q, values[:0])
+            shortfall = 0.0  # by which some action leads to a lower gain
             for s in range(size):
-                best = UNKNOWN
-                for a in range(prices.shape[1]):
-                    values[slot, s, a], best = q[s, a], min(best, q[s, a])
-                ahead[s], worst = best, max(worst, best) if best < UNKNOWN else worst
-            for s in range(size):
-                ahead[s] = min(ahead[s], worst)
-        # A constant added to all values changes no decision, so only the spread must settle.
-        # Undiscounted, states may differ in gain for good: there the change itself must settle,
-        # and half steps keep a periodic chain from oscillating.
-        low, high, drift, level = UNKNOWN, -UNKNOWN, 0.0, ahead[0]
+                shortfall = max(shortfall, change[s] - spare[s] - 4 * ROUNDING * abs(ahead[s]))
+            if max(drift, shortfall / 10) <= max(1e-4 * tolerance, 1e-12 * (high - low)):
+                return
+            # The values only grow apart, until a one-off cost or a rare move pays. Leap ahead.
+            if shortfall > 100 * drift or drift > 0.99 * last_drift:
+                leap = (
+                    max(1.0, leap / 4)
+                    if drift > 1.5 * drift_at_leap + 1e-9 * (high - low)
+                    else leap * 2
+                )
+                drift_at_leap = drift
+                for s in range(size):
+                    value[s] += leap * (change[s] - low)
+        last_drift, level = drift, value.min()
         for s in range(size):
-            step = ahead[s] - value[s]
-            low, high, drift = min(low, step), max(high, step), max(drift, abs(step - change[s]))
-            change[s] = step
-            value[s] = (ahead[s] if gamma < 1 else value[s] + step / 2) - level
-        if high - low <= tolerance * scale or (gamma == 1 and drift <= tolerance * scale / 100):
-            break
+            value[s] -= level
+    converged[agent] = False
+
+
+@njit(cache=True)
+def _sweep(
+    chains: Chains,
+    agent: int,
+    prices: Array,
+    gamma: float,
+    paying: float,
+    value: Array,
+    ahead: Array,
+    q: Array,
+    values: Array,
+) -> None:
+    """Back `value` up through all slots into `ahead`, with the costs times `paying`.
+
+    `values`, if it has rows, receives each slot's q. Its least is 0, to suit single precision.
+    """
+    for s in range(len(value)):
+        ahead[s] = value[s]
+    for slot in range(len(prices) - 1, -1, -1):
+        _back_up(chains, agent, prices[slot], gamma, paying, ahead, q)
+        level = _least(q, ahead)
+        for s in range(len(q) if len(values) else 0):
+            for a in range(q.shape[1]):
+                values[slot, s, a] = q[s, a] - level
+
+
+@njit(cache=True)
+def _least(q: Array, value: Array) -> float:
+    """Fill `value` with each state's least q, or else the worst known one. Returns their least."""
+    least, worst = UNKNOWN, -UNKNOWN
+    for s in range(len(q)):
+        best = UNKNOWN
+        for a in range(q.shape[1]):
+            best = min(best, q[s, a])
+        value[s], least, worst = (
+            best,
+            min(least, best),
+            max(worst, best) if best < UNKNOWN else worst,
+        )
+    worst = worst if least < UNKNOWN else 0.0
+    for s in range(len(q)):
+        value[s] = min(value[s], worst)
+    return min(least, worst)
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract"})
 def _back_up(
-    chains: Chains, agent: int, prices: Array, gamma: float, ahead: Array, q: Array
+    chains: Chains, agent: int, prices: Array, gamma: float, paying: float, ahead: Array, q: Array
 ) -> None:
     """Fill `q` [S, A] with each action's cost now, plus the value `ahead` [S] of where it leads."""
     kind, row = chains.kind[agent], chains.row[agent]
@@ -88,7 +163,7 @@ def _back_up(
                 expected = 0.0
                 for edge in range(indptr[pair], indptr[pair + np.uint64(1)]):
                     expected += weight[edge] * ahead[indices[edge]]
-                q[s, a] = cost[s, a] + prices[a] + gamma * expected / total[s, a]
+                q[s, a] = paying * (cost[s, a] + prices[a]) + gamma * expected / total[s, a]
             pair += np.uint64(1)
 
 
@@ -98,7 +173,7 @@ def advantages(
     """The policy gradient when every step has its own `prices` [N, T, A] and `weights` [T].
 
     `values` [N, L, S, A] gives the cost-to-go after the last step. It receives each action's
-    cost-to-go under `policy`, summed over the steps by how likely the agent is to be there.
+    advantage under `policy`, summed over the steps by how likely the agent is to be there.
     """
     in_lanes(_advantages, len(policy), chains, policy, prices, weights, gamma, values)
 
@@ -141,10 +216,11 @@ def _advantages_one(
             ahead[s] = 0.0
             for a in range(actions):
                 ahead[s] += policy[(t + 1) % slots, s, a] * min(q[s, a], highest)
-        _back_up(chains, agent, prices[t], gamma, ahead, q)
+        _back_up(chains, agent, prices[t], gamma, 1.0, ahead, q)
+        _least(q, ahead)
         for s in range(size):
             for a in range(actions):
-                values[t % slots, s, a] += weights[t] * (mass[t, s] + 1e-9) * q[s, a]
+                values[t % slots, s, a] += weights[t] * (mass[t, s] + 1e-9) * (q[s, a] - ahead[s])
 
 
 @njit(cache=True)

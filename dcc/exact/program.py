@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 
 from dcc.arrays import Array
 from dcc.errors import InputError
+from dcc.exact.chains import Chains
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Criterion
 from dcc.problem.finite import finite
@@ -39,7 +40,11 @@ def solve_constrained(
     leaving = sparse.csr_array((np.ones(pairs), (state, np.arange(pairs))), shape=(size, pairs))
     entering = model.transitions[np.flatnonzero(model.legal)].T
     usage = uses[action].T
+    # The solver's tolerances are absolute, so it gets costs of an ordinary size and level.
+    (scale,) = Chains.known(finite(problem).model, np.array([agent])).cost_scales()
     cost = model.cost[state, action] + np.broadcast_to(congestion, len(usage)) @ usage
+    level, scale = cost.min(), scale or float(np.ptp(cost)) or 1.0
+    cost = (cost - level) / scale
     if criterion == "discounted":
         balance = leaving - problem.discount * entering
         supply = (1 - problem.discount) * model.start
@@ -68,8 +73,8 @@ def solve_constrained(
         occupancy[state, action] = measure.clip(0)
         probabilities = np.where(occupancy.sum(1, keepdims=True) > 0, occupancy, probabilities)
     return ConstrainedOptimum(
-        cost=float(solution.fun),
+        cost=float(level + scale * solution.fun),
         usage=usage @ solution.x,
-        multipliers=np.abs(solution["ineqlin"]["marginals"]),
+        multipliers=scale * np.abs(solution["ineqlin"]["marginals"]),
         probabilities=probabilities / probabilities.sum(1, keepdims=True),
     )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dcc.arrays import Array
-from dcc.errors import InputError
+from dcc.errors import InputError, warn
 from dcc.problem.sampling import alias_table
 
 
@@ -51,6 +51,9 @@ class LocalModel:
         matrix.eliminate_zeros()
         self.transitions = matrix
         self._check()
+        # A row that sums to 1 - 1e-7 would lose all of its mass in the long run.
+        matrix.data /= np.repeat(unless_one(matrix.sum(axis=1)), np.diff(matrix.indptr))
+        self.start /= unless_one(self.start.sum())
 
     @property
     def features(self) -> Array:
@@ -61,11 +64,16 @@ class LocalModel:
         low, high = self.states.min(0), self.states.max(0)
         return np.asarray((2.0 * self.states - low - high) / np.maximum(high - low, 1))
 
-    def matches(self, other: "LocalModel") -> bool:
-        """Whether `other` is the same process, so that what was learned on one holds for both."""
+    def moves_like(self, other: "LocalModel") -> bool:
+        """Whether `other` has the same transitions, so that those counted on one hold for both."""
         own, its = self.transitions, other.transitions
-        pairs = (self.cost, other.cost), (own.indptr, its.indptr), (own.indices, its.indices)
+        pairs = (own.shape, its.shape), (own.indptr, its.indptr), (own.indices, its.indices)
         return all(np.array_equal(*pair) for pair in pairs) and np.allclose(own.data, its.data)
+
+    def matches(self, other: "LocalModel") -> bool:
+        """Whether `other` is the same process, so that all that was learned holds for both."""
+        pairs = (self.cost, other.cost), (self.start, other.start)
+        return self.moves_like(other) and all(np.array_equal(*pair) for pair in pairs)
 
     def _check(self) -> None:
         if not self.legal.any(1).all():
@@ -136,6 +144,11 @@ class FiniteModel:
         return self.kinds[int(self.kind[agent])]
 
 
+def unless_one(sums: ArrayLike) -> Array:
+    """What to divide probabilities by: their `sums`, unless only rounding keeps those from 1."""
+    return np.where(np.abs(np.subtract(sums, 1)) < 1e-14, 1.0, sums)
+
+
 def padded(arrays: Sequence[Array], dtype: Any) -> Array:
     """Stack arrays of different sizes, filling with zeros."""
     stack = np.zeros((len(arrays), *np.max([array.shape for array in arrays], axis=0)), dtype)
@@ -159,6 +172,8 @@ def _stacked(transitions: Any) -> Any:
         return sparse.csr_array(by_action[order], dtype=float)
     if not sparse.issparse(transitions):
         dense = np.asarray(transitions, dtype=float)
+        if isinstance(transitions, list | tuple) and dense.ndim == 3:
+            dense = _nested(dense)
         if dense.ndim != 3 or dense.shape[0] != dense.shape[2]:
             raise InputError(
                 f"transitions has shape {list(dense.shape)}, not [states, actions, states]."
@@ -171,6 +186,20 @@ def _stacked(transitions: Any) -> Any:
     return sparse.csr_array(transitions, dtype=float, copy=True)
 
 
+def _nested(dense: Array) -> Array:
+    """[S, A, S] from nested lists, which may as well hold one [S, S] matrix for each action."""
+    by_action = dense.swapaxes(0, 1)
+    if dense.shape[0] != dense.shape[2] == dense.shape[1]:
+        return by_action
+    if dense.shape == by_action.shape and not np.array_equal(dense, by_action):
+        warn(
+            "transitions has as many states as actions, so its nested lists could be read in two "
+            "layouts. They were read as [state][action][next state]. To say so, pass "
+            "np.array(transitions); for one matrix for each action, pass a list of arrays."
+        )
+    return dense
+
+
 def _shaped(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     array = np.array(values, dtype=float)
     if array.shape != shape:
@@ -179,7 +208,7 @@ def _shaped(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def _rows(name: str, values: ArrayLike, count: int) -> Array:
-    array = np.asarray(values)
+    array = np.array(values)
     if array.shape[:1] != (count,):
         raise InputError(f"{name} must have one row for each of the {count} states.")
     return array.reshape(count, -1)

@@ -5,7 +5,7 @@ from typing import Any
 
 from dcc.agents.policy import Policy
 from dcc.arrays import Array
-from dcc.exact.bound import never_cost
+from dcc.exact.never import never_cost
 from dcc.joint.evaluation import Evaluation, evaluate
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from dcc.arrays import Array
 from dcc.envs.sizes import MOST_ENERGY, MOST_LEVELS
 from dcc.errors import InputError
+from dcc.problem.model import unless_one
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class MarkovChain:
             _check_distribution(row, count, f"The transitions from level {level}")
         start = np.asarray(self.start, dtype=float) if len(self.start) else _stationary(matrix)
         _check_distribution(start, count, "The start of a Markov chain")
+        matrix, start = matrix / unless_one(matrix.sum(1))[:, None], start / unless_one(start.sum())
         if not set(self.trace) <= set(levels):
             raise InputError("The trace of a Markov chain should hold only the chain's levels.")
         # Tuples make chains comparable, so that alike devices share their tables.
@@ -104,7 +106,7 @@ def _check_size(levels: int, highest: float) -> None:
 
 
 def _check_distribution(row: Array, count: int, what: str) -> None:
-    if row.shape != (count,) or not (row >= 0).all() or not abs(row.sum() - 1) < 1e-7:
+    if row.shape != (count,) or not (row >= 0).all() or not abs(row.sum() - 1) < 1e-6:
         raise InputError(f"{what} should be {count} probabilities that sum to 1: {row.tolist()}.")
 
 

@@ -1,0 +1,78 @@
+"""What no policy of one agent can beat, from any guess v at its values.
+
+Let r(s, a) = c(s, a) + gamma * E[v(s')] - v(s) be the Bellman residual. Summed along any path, the
+values cancel but for the first, so every policy has
+
+    discounted cost per step = (1 - gamma) * E[v(start)] + its mean of r,
+    long-run average cost = its mean of r.
+
+Putting the least r in place of that mean gives a bound. It is tight if v is optimal, and a poor v
+only loosens it. In the long run, a policy takes only actions that keep it within an end component
+of the model. So there the least r is taken for each component, and weighed by where it can end.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from dcc.arrays import Array
+from dcc.exact.planning import ROUNDING
+from dcc.problem.model import LocalModel
+
+_MOST_SWEEPS = 10_000
+
+
+class Certifier:
+    """Bounds for one model, at any prices."""
+
+    def __init__(self, model: LocalModel, gamma: float) -> None:
+        self._model, self._gamma = model, gamma
+
+    def least_cost(self, prices: Array, q: Array) -> float:
+        """For actions that cost `prices` [A] extra, from a guess `q` [S, A], padded or not."""
+        model, gamma = self._model, self._gamma
+        v = np.where(model.legal, q[: len(model.legal)], np.inf).min(1)
+        ahead = gamma * (model.transitions @ v).reshape(model.legal.shape) - v[:, None]
+        # An enormous value may not pass its rounding error on to the states that avoid it.
+        residual = model.cost + prices + ahead + 4 * ROUNDING * np.abs(v)[:, None]
+        if gamma < 1:
+            return float((1 - gamma) * model.start @ v + residual[model.legal].min())
+        component, inside = self._end_components
+        staying = np.full(component.max() + 1, np.inf)
+        np.minimum.at(staying, component, np.where(inside, residual, np.inf).min(1))
+        # From below, so that every iterate is a bound.
+        gain, (origin, exits) = np.full_like(staying, staying.min()), self._exits
+        for _ in range(_MOST_SWEEPS):
+            before, gain = gain, staying.copy()
+            np.minimum.at(gain, origin, exits @ before)
+            if np.allclose(gain, before, rtol=1e-15, atol=0):
+                break
+        return float(model.start @ gain[component])
+
+    @cached_property
+    def _end_components(self) -> tuple[Array, Array]:
+        """Each state's component [S], and the actions [S, A] that can be taken in it for ever."""
+        edges, inside = self._model.transitions.tocoo(), self._model.legal.copy()
+        state = edges.row // inside.shape[1]
+        while True:
+            kept = inside.ravel()[edges.row]
+            links = np.ones(kept.sum()), (state[kept], edges.col[kept])
+            graph = sparse.csr_array(links, shape=(len(inside), len(inside)))
+            component = connected_components(graph, connection="strong")[1]
+            leaving = kept & (component[state] != component[edges.col])
+            if not leaving.any():
+                return component, inside
+            inside.flat[edges.row[leaving]] = False
+
+    @cached_property
+    def _exits(self) -> tuple[Array, sparse.csr_array]:
+        """For each other action: its component, and where it leads once it has left that."""
+        (component, inside), model = self._end_components, self._model
+        pairs = np.flatnonzero(model.legal & ~inside)
+        origin, edges = component[pairs // inside.shape[1]], model.transitions[pairs].tocoo()
+        away = edges.data * (component[edges.col] != origin[edges.row])
+        away /= np.bincount(edges.row, away)[edges.row]
+        shape = len(pairs), component.max() + 1
+        return origin, sparse.csr_array((away, (edges.row, component[edges.col])), shape=shape)

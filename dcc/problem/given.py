@@ -1,0 +1,47 @@
+"""Settings that are given for each agent or for each resource of a problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dcc.arrays import Array
+from dcc.errors import InputError, suggest
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.usage import MOST_USAGE
+from dcc.settings import number
+
+
+def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default: float) -> Array:
+    """Frequencies [N, 1, K], from one for all, a list by agent, or a table by agent's name."""
+    n, k = problem.weights.shape
+    if isinstance(given, Mapping):
+        for name in set(given) - set(problem.names):
+            raise InputError(
+                f"{setting}: no agent is named {name!r}. {suggest(name, problem.names)}"
+            )
+        given = [given.get(name, default) for name in problem.names]
+    try:
+        rows = given if isinstance(given, list | tuple) or np.ndim(given) else [given] * n
+        values = np.array([np.broadcast_to(np.asarray(row, dtype=float), k) for row in rows])
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (n, k):
+        raise InputError(
+            f"{setting} should be one number, a table by name, or one entry for each of the "
+            f"{n} agents; an entry is a number, or one for each of the {k} resources."
+        )
+    if not (valid := (values >= 0) & (values <= MOST_USAGE)).all():
+        raise InputError(f"{setting} holds {values[~valid][0]:g}, but budgets lie in [0, 1].")
+    return values[:, None]
+
+
+def per_resource(problem: SharedResourceProblem, setting: str, given: Any) -> Array:
+    """Loads [K], from one for all or a table by resource's name. Infinite where there is none."""
+    table = given if isinstance(given, Mapping) else dict.fromkeys(problem.resources, given)
+    for name in set(table) - set(problem.resources):
+        raise InputError(
+            f"{setting}: no resource is named {name!r}. {suggest(name, problem.resources)}"
+        )
+    loads = (table.get(name) for name in problem.resources)
+    return np.array([np.inf if load is None else number(setting, load, least=0) for load in loads])
