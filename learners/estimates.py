@@ -11,7 +11,7 @@ from dcc.agents.policy import GreedyPolicy
 from dcc.arrays import Array
 from dcc.exact.chains import Chains
 from dcc.exact.flow import flow
-from dcc.exact.planning import advantages, greedy
+from dcc.exact.planning import advantages, greedy, plan
 
 _REMEMBERED = 4
 
@@ -57,13 +57,27 @@ class Estimator:
         """One step of policy improvement on `table`, at a `price` [N, T, K] for each single step.
 
         `values` [N, L, S, A] are the learner's, and stand for all that follows the last step.
+        An agent whose price never changes gets its optimal policy at once.
         """
-        clock = self._env.clock
+        clock, legal = self._env.clock, self._env.model.tables.legal[self.chains.kind]
         steps = np.arange(-clock.skipped, clock.steps) % clock.steps
         prices = np.ascontiguousarray(self._env.usage.priced(price[:, steps]))
-        values = (values - values.min((1, 2, 3), keepdims=True)).astype(np.float32)
-        advantages(self.chains, table, prices, clock.episode_weights, clock.gamma, values)
-        return np.asarray(greedy(values, self._env.model.tables.legal[self.chains.kind]))
+        level = np.isclose(price, price[:, :1], rtol=1e-9, atol=0).all((1, 2))
+        values = values - values.min((1, 2, 3), keepdims=True)
+        better, rest = np.empty_like(table), np.flatnonzero(~level)
+        if level.any():
+            planned = self.optimal_values(prices[:, :1].copy(), values[:, :1], level)
+            better[level] = greedy(planned, legal)[level]
+        values = values.astype(np.float32, copy=False)
+        advantages(self.chains, table, prices, clock.episode_weights, clock.gamma, values, rest)
+        better[rest] = greedy(values, legal)[rest]
+        return better
+
+    def optimal_values(self, prices: Array, guess: Array, agents: Array) -> Array:
+        """`guess` [N, L, S, A], planned at `prices` [N, L, A] for the `agents` [N] marked."""
+        values, tolerance = guess.astype(float), 1e-4 * self.scales(prices)
+        plan(self.chains, prices, self._env.clock.gamma, tolerance, values, agents)
+        return values
 
 
 def greedy_policy(values: Array) -> GreedyPolicy:

@@ -33,6 +33,7 @@ class ModelBasedLearner(ExactLearner):
     """Steps before a restart. By default 1 / (1 - discount), or the horizon for the average."""
 
     default_steps: ClassVar[int] = 160_000
+    steps_per_state: ClassVar[int] = 400
 
     def setup(self, env: LocalEnv, seed: int) -> None:
         super().setup(env, seed)

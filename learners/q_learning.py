@@ -48,6 +48,7 @@ class QLearner(LocalLearner):
     evaluation: Literal["counts", "rollouts"] = "counts"
     """Whether policies are measured and finished on counted transitions, or run for new samples."""
 
+    steps_per_state: ClassVar[int] = 4_000
     needs_model: ClassVar[bool] = True
     supports_average: ClassVar[bool] = True
 

@@ -85,7 +85,7 @@ def test_both_gradients_match_finite_differences_on_the_linear_program(alpha):
     blind = solution._replace(multipliers=np.zeros_like(theta))
     for slopes in (
         from_multipliers(solution, theta, estimate.slope),
-        probes.sensitivities(blind, CLOCK),
+        probes.sensitivities(blind, CLOCK, np.ones(1)),
     ):
         gradient = slopes.own + estimate.externality(slopes.coupling)
         np.testing.assert_allclose(gradient.ravel(), differences, atol=2e-3)

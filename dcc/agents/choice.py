@@ -12,6 +12,9 @@ from dcc.arrays import Array
 from dcc.errors import InputError, suggest
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Criterion
+from dcc.problem.finite import finite
+
+_MOST_GROWTH = 100
 
 LearnerSpec: TypeAlias = LocalLearner | str | Mapping[str, Any]
 """A learner, its name, or a table of its `name` and settings."""
@@ -31,6 +34,15 @@ def named(problem: SharedResourceProblem, learners: Learners = None) -> Any:
         return learners
     table = {"name": learners} if isinstance(learners, str) else learners or {}
     return {"name": "q-learning" if problem.is_finite else "ppo", **table}
+
+
+def default_steps(
+    learner: LocalLearner | type[LocalLearner], problem: SharedResourceProblem
+) -> int:
+    """Each agent's learning steps in a run that does not say."""
+    states = int(finite(problem).model.tables.size.max()) if problem.is_finite else 0
+    grown = min(learner.steps_per_state * states, _MOST_GROWTH * learner.default_steps)
+    return max(learner.default_steps, grown)
 
 
 def assign(

@@ -22,6 +22,9 @@ class LocalLearner(ABC):
     default_steps: ClassVar[int] = 1_600_000
     """Each agent's learning steps in a run that does not say."""
 
+    steps_per_state: ClassVar[int] = 0
+    """More steps where a finite problem has so many states, up to 100 times `default_steps`."""
+
     default_rounds: ClassVar[int] = 20
     """The rounds of a run that does not say."""
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dcc import plugins
-from dcc.agents.choice import named
+from dcc.agents.choice import default_steps, named
 from dcc.errors import InputError
 from dcc.files.toml import parse_value
 from dcc.problem.base import SharedResourceProblem
@@ -58,7 +58,7 @@ def plan(config: Mapping[str, Any], store: Path, group: str) -> list[Cell]:
         problem = build_problem(ProblemConfig.parse(_sized(shared, size)))
         if "steps" not in shared:
             usual = plugins.find("learner", named(problem)["name"])
-            shared["steps"] = usual.default_steps
+            shared["steps"] = default_steps(usual, problem)
         for label, own in methods.items():
             try:
                 run, logging = _resolved(shared, own, problem)

@@ -112,7 +112,7 @@ class ConstraintCoordinator(Trainer):
             probe = partial(solve, probe=True)
             spsa = SPSA(probe, theta, estimate, now.steps.perturbation, now.rng)
             solution = solve(theta, estimate.congestion)
-            sensitivities = spsa.sensitivities(solution, self.clock)
+            sensitivities = spsa.sensitivities(solution, self.clock, now.steps.price)
         else:
             solution = solve(theta, estimate.congestion)
             sensitivities = from_multipliers(solution, theta, estimate.slope)
@@ -132,7 +132,7 @@ class ConstraintCoordinator(Trainer):
             violation = report.usage - theta
             paid = congestion * report.usage + multipliers * violation
             lagrangian = report.cost + self.clock.overall(paid).sum(1)
-            multipliers = rule.update(multipliers, violation, now.steps.multiplier)
+            multipliers = np.array(rule.update(*_own(multipliers, violation, now.steps.multiplier)))
             require_finite(multipliers, "multiplier", self.problem.names)
             if not probe:
                 now.iterates[iteration] = report
@@ -164,7 +164,9 @@ class ConstraintCoordinator(Trainer):
         require_finite(gradient, "gradient", self.problem.names)
         curvature = now.estimate.curvature * (s.theta_step is None)  # a given step is taken as is
         descent = Descent(reported * now.steps.theta, curvature, self._limits)
-        proposal = np.broadcast_to(self._optimizer.step(theta, gradient, descent), theta.shape)
+        proposal = np.broadcast_to(
+            self._optimizer.step(*_own(theta, gradient), descent), theta.shape
+        )
         require_finite(proposal, "budget", self.problem.names)
         self.theta = self._limits.project(proposal)
         if s.warm_start == "last":
@@ -184,22 +186,24 @@ class ConstraintCoordinator(Trainer):
         price = self._carried + (estimate.marginal(theta) if s.warm_start == "marginal" else 0)
         noise = self._schedule.jitter(finished) * price.mean((0, 1)) * rng.normal(size=price.shape)
         price = np.maximum(price + noise, estimate.congestion)
-        self._pool.lost = rng.random(len(theta)) < s.missing * (self.round > 0)
+        self._pool.link.lose(s.missing * (self.round > 0), rng, self._selection.last)
         opening = self._best_response(price, 0)
+        if self._schedule.uncalibrated.any() and self.round.bit_count() <= 1:  # ever more rarely
+            seed, resources = self._seed("measure"), range(len(self.problem.resources))
+            using = (
+                [opening] if len(resources) == 1 else [self._abstaining(seed, k) for k in resources]
+            )
+            self._schedule.calibrate(using, self._abstaining(seed))
         steps = self._schedule.steps_after(finished, price, np.maximum(theta, opening.usage))
         return _Round(theta, estimate, price, opening, steps, rng, iterates={})
 
     def _close_round(self, now: _Round, gradient: Array) -> RoundEvent:
         """Mix the round's iterates into policies within its budgets, and keep the best."""
         selection, pool, seed = self._selection, self._pool, self._seed("measure")
-        pool.hold(Role.ABSTAINING)  # which is within any budget that can be met
-        abstaining = pool.measure_slots(Role.ABSTAINING, seed)
-        parts = {**now.iterates, Role.ABSTAINING: abstaining}
+        parts = {**now.iterates, Role.ABSTAINING: self._abstaining(seed)}  # within any budget
         selection.mix(parts, now.theta, now.estimate.congestion, now.steps.price, seed)
-        if self.round == 0:
-            self._schedule.calibrate(now.opening, abstaining)
         challenger = Incumbent(now.theta, self.multipliers, self.round + 1)
-        selection.update_incumbent(challenger, self.settings.iterations - 1, seed)
+        improvement = selection.update_incumbent(challenger, self.settings.iterations - 1, seed)
         pool.tidy()
         self.learning_steps, self.evaluation_steps = pool.samples()
         pool.end_round()
@@ -213,16 +217,21 @@ class ConstraintCoordinator(Trainer):
             **self._progress(),
             usage=self.clock.by_slot(selection.last.profile),
             estimated_cost=estimated_cost(self.problem, self.clock, selection.last),
-            theta=now.theta,
-            multipliers=self.multipliers,
+            improvement=improvement,
+            theta=now.theta.copy(),
+            multipliers=self.multipliers.copy(),
             gradient=gradient,
             surrogate_cost=now.estimate.surrogate_cost(self.clock, selection.last),
             exact_cost=exact_cost if self.problem.is_finite and not pool.late.any() else None,
         )
 
+    def _abstaining(self, seed: int, but_for: int | None = None) -> SlotReport:
+        self._pool.hold(Role.ABSTAINING, but_for)
+        return self._pool.measure_slots(Role.ABSTAINING, seed)
+
     def _tell_multipliers(self, iteration: int, **arrays: Array) -> None:
         iteration += self.round * self.settings.iterations + 1
-        event = MultiplierEvent(round=self.round + 1, iteration=iteration, **arrays)
+        event = MultiplierEvent(round=self.round + 1, iteration=iteration, **copy.deepcopy(arrays))
         for callback in self.callbacks:
             callback.on_multipliers(event)
 
@@ -297,3 +306,8 @@ class ConstraintCoordinator(Trainer):
         self._schedule.load_state_dict(state["schedule"])
         self._rule.load_state_dict(state["rule"])
         self._optimizer.load_state_dict(state["optimizer"])
+
+
+def _own(*arrays: Array) -> list[Array]:
+    """Copies for a user's code, which may change them."""
+    return [array.copy() for array in arrays]

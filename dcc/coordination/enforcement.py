@@ -7,19 +7,20 @@ from dcc.pool.local import AgentPool
 from dcc.pool.messages import Role, StepReport
 
 EPISODE_FACTOR = 8  # the last measurements of a run have this many times the episodes
-_SLACK = 0.003  # of usage over budget, below which a correction would only chase noise
 
 
-def enforce_budgets(pool: AgentPool, report: StepReport, theta: Array, seed: int) -> StepReport:
+def enforce_budgets(
+    pool: AgentPool, report: StepReport, theta: Array, slack: float, seed: int
+) -> StepReport:
     """Mix abstention into the final policies of `report` that are over budget, in the share
 
     (usage - budget) / (usage - usage when abstaining).
     """
     clock, least = pool.clock, None
-    budget = clock.overall(theta) + _SLACK
+    budget = clock.overall(theta) + slack
     for _ in range(4):  # once is enough for tables; a blend of networks is not linear
         usage = clock.overall(clock.by_slot(report.profile))
-        if (usage <= budget + _SLACK / 2).all():
+        if (usage <= budget + slack / 2).all():
             break
         if least is None:
             pool.hold(Role.ABSTAINING)

@@ -65,22 +65,24 @@ class SPSA:
         self._own = solve(theta + self._own_shift, estimate.congestion)
         self._others = solve(theta, congestion)
 
-    def sensitivities(self, solution: Solution, clock: Clock) -> Sensitivities:
+    def sensitivities(self, solution: Solution, clock: Clock, price: Array) -> Sensitivities:
         """Finite differences against the unperturbed `solution`.
 
         One difference cannot tell an agent's several budgets apart. So it corrects g, the estimate
-        from the multipliers, along e alone. With <., .> the slot-weighted product,
+        from the multipliers, along u = e * price ** 2 alone. With <., .> the slot-weighted product,
 
-            sensitivity = g + e * (J(theta + e) - J(theta) - <g, e>) / <e, e>.
+            sensitivity = g + u * (J(theta + e) - J(theta) - <g, e>) / <u, e>.
 
-        With one budget, g cancels, and this is the paper's (J(theta + e) - J(theta)) / e.
+        With one budget, g cancels, and this is the paper's (J(theta + e) - J(theta)) / e. Each
+        resource's typical `price` [K] keeps a dear one's noise out of a cheap one's gradient.
         """
         guess = from_multipliers(solution, self._theta, self._secant)
 
         def corrected(guess: Array, probe: Solution, shift: Array) -> Array:
             unexplained = probe.value - solution.value - clock.overall(guess * shift).sum(1)
-            along = unexplained / clock.overall(shift**2).sum(1)
-            return np.asarray(guess + along[:, None, None] * shift)
+            direction = shift * (price / price.max()) ** 2
+            along = unexplained / clock.overall(direction * shift).sum(1)
+            return np.asarray(guess + along[:, None, None] * direction)
 
         own = corrected(guess.own, self._own, self._own_shift)
         coupling = corrected(guess.coupling, self._others, self._others_shift)

@@ -7,10 +7,10 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.coordination.pricing import estimated_cost
-from dcc.coordination.turns import accept_in_turn
-from dcc.pool.local import AgentPool
-from dcc.pool.messages import Role, StepReport
+from dcc.coordination.turns import Menu
+from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem
+from dcc.problem.clock import Clock
 
 
 class Incumbent(NamedTuple):
@@ -28,38 +28,33 @@ class Incumbent(NamedTuple):
         return (by if take.any() else self)._replace(theta=theta, multipliers=multipliers)
 
 
-Acceptance: TypeAlias = Callable[[SharedResourceProblem, AgentPool, StepReport, int], Array]
-"""Which agents [N] swap their best policy for one on offer, given a seed to measure with.
+class Contest(NamedTuple):
+    """The policies on `offer` against the `best`, both measured with today's samples.
 
-The best are measured afresh, as an early or a lucky estimate would otherwise never be beaten.
-"""
+    An early or a lucky estimate of the best would otherwise never be beaten.
+    """
+
+    problem: SharedResourceProblem
+    clock: Clock
+    best: StepReport
+    offer: StepReport  # the same as `best`, for an agent that was not heard
 
 
-def always(problem: SharedResourceProblem, pool: AgentPool, offer: StepReport, seed: int) -> Array:
-    """All do."""
-    return np.ones(problem.n_agents, bool)
+Acceptance: TypeAlias = Callable[[Contest], tuple[Array, float]]
+"""Which agents [N] take the offer, and by how much that lowers the estimated cost per agent."""
 
 
-def if_cheaper(
-    problem: SharedResourceProblem, pool: AgentPool, offer: StepReport, seed: int
-) -> Array:
+def if_cheaper(contest: Contest) -> tuple[Array, float]:
     """All do if that lowers the fleet's cost, and otherwise none."""
-    best = pool.measure_steps(Role.BEST, seed)
-    return np.full(problem.n_agents, is_cheaper(problem, pool, offer, best))
+    problem, clock, best, offer = contest
+    saving = estimated_cost(problem, clock, best) - estimated_cost(problem, clock, offer)
+    return np.full(problem.n_agents, saving > 0), max(saving, 0.0)
 
 
-def agent_by_agent(
-    problem: SharedResourceProblem, pool: AgentPool, offer: StepReport, seed: int
-) -> Array:
+def agent_by_agent(contest: Contest) -> tuple[Array, float]:
     """Start from the cheaper of the two fleets, and let agents cross to the other in turn."""
-    best = pool.measure_steps(Role.BEST, seed)
-    cheaper = is_cheaper(problem, pool, offer, best)
-    offer = best.replaced(pool.reported, offer)
-    reports = (offer, best) if cheaper else (best, offer)
-    return np.asarray((cheaper ^ accept_in_turn(problem, pool.clock, *reports)) & pool.reported)
-
-
-def is_cheaper(
-    problem: SharedResourceProblem, pool: AgentPool, offer: StepReport, other: StepReport
-) -> bool:
-    return estimated_cost(problem, pool.clock, offer) < estimated_cost(problem, pool.clock, other)
+    (problem, clock, best, offer), (start, saving) = contest, if_cheaper(contest)
+    menu = Menu(problem, clock, [best, offer])
+    before = menu.turn(start.astype(int), np.arange(0))[1]
+    choice, after = menu.turn(start.astype(int), menu.best_first(start.astype(int)))
+    return choice == 1, saving + (before - after) / problem.n_agents

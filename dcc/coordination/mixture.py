@@ -14,7 +14,8 @@ from dcc.pool.messages import SlotReport
 from dcc.problem.clock import Clock
 
 _AGENTS_AT_ONCE = 250
-_SLOT_PENALTY, _OVERALL_PENALTY = 3.0, 1e4  # in typical prices, per unit of excess usage
+_SLOT_PENALTY = 3.0  # in typical prices, per unit of excess usage
+_OVERALL_PENALTY = 1e5  # in the range of the policies' costs
 
 
 def mixture_weights(
@@ -30,21 +31,23 @@ def mixture_weights(
     usage = np.stack([report.usage for report in reports], axis=1)  # [N, P, L, K]
     cost = np.stack([report.cost for report in reports], axis=1)
     cost = cost + clock.overall(usage * congestion[:, None]).sum(-1)
-    cost = (cost - cost.min(1, keepdims=True)) / price.mean()
+    # In this unit no policy saves more than 1, so the penalty outweighs all that a use is worth.
+    unit = np.maximum(np.ptp(cost, axis=1, keepdims=True), price.min())
+    cost = (cost - cost.min(1, keepdims=True)) / unit
     # Rows of budgets: those over all slots, and then each slot's own.
     used, allowed = clock.overall(usage), clock.overall(theta)
-    penalty = _OVERALL_PENALTY * price / price.mean()
+    penalty = np.full(allowed.shape, _OVERALL_PENALTY)
     if clock.slots > 1:
         used = np.concatenate([used, usage.reshape(*cost.shape, -1)], axis=2)
         allowed = np.concatenate([allowed, theta.reshape(len(theta), -1)], axis=1)
-        by_slot = _SLOT_PENALTY * np.outer(clock.slot_weights, price / price.mean())
-        penalty = np.r_[penalty, by_slot.ravel()]
+        by_slot = _SLOT_PENALTY * np.outer(clock.slot_weights, price)
+        penalty = np.c_[penalty, by_slot.ravel() / unit]
     cheapest = cost.argmin(1)
     weights = np.eye(len(reports))[cheapest]
     over = np.flatnonzero((used[np.arange(len(cost)), cheapest] > allowed).any(1))
     for first in range(0, len(over), _AGENTS_AT_ONCE):
         agents = over[first : first + _AGENTS_AT_ONCE]
-        weights[agents] = _solve(cost[agents], used[agents], allowed[agents], penalty)
+        weights[agents] = _solve(cost[agents], used[agents], allowed[agents], penalty[agents])
     return weights
 
 
@@ -57,7 +60,7 @@ def _solve(cost: Array, used: Array, allowed: Array, penalty: Array) -> Array:
     columns = np.r_[agent * policies + policy, n * policies + excess]
     weight = np.arange(n * policies)
     solution = linprog(
-        np.r_[cost.ravel(), np.tile(penalty, n)],
+        np.r_[cost.ravel(), penalty.ravel()],
         A_ub=sparse.coo_array((np.r_[used.ravel(), -np.ones(n * budgets)], (rows, columns))),
         b_ub=allowed.ravel(),
         A_eq=sparse.coo_array((np.ones(n * policies), (weight // policies, weight)), (n, size)),

@@ -23,11 +23,13 @@ def refine(
     """
     refined = np.zeros(problem.n_agents, bool)
     for damping in np.resize(_DAMPING, passes):
-        able = pool.propose(Load.coarse(problem).crowding(report.profile).added, damping)
+        price = Load.coarse(problem).crowding(report.profile).added
+        able = pool.improve(Role.PROPOSAL, Role.FINAL, price, damping)
         if not able.any():
             break
-        proposal = pool.measure_steps(Role.PROPOSAL, seed, EPISODE_FACTOR)
-        take = accept_in_turn(problem, pool.clock, report, proposal) & able
+        able &= pool.listen()
+        proposal = report.replaced(able, pool.measure_steps(Role.PROPOSAL, seed, EPISODE_FACTOR))
+        take = accept_in_turn(problem, pool.clock, report, proposal)
         pool.choose(Role.FINAL, Role.PROPOSAL, take)
         report, refined = report.replaced(take, proposal), refined | take
     return report, refined

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcc.agents.choice import default_steps
 from dcc.agents.learner import LocalLearner
 from dcc.arrays import Array, State
-from dcc.coordination.pricing import mean_field
 from dcc.coordination.settings import Settings
 from dcc.errors import InputError
 from dcc.pool.messages import SlotReport
@@ -47,14 +47,15 @@ class Schedule:
         clock: Clock,
         learners: Sequence[LocalLearner],
     ) -> None:
-        self._settings, self._problem, self._clock = settings, problem, clock
-        self._least_price = _least_price(problem)
+        self._settings, self._clock = settings, clock
+        self._least_price = _least_price(problem)  # until `calibrate` knows better
+        self.uncalibrated = np.ones(len(problem.resources), bool)
         # With several slots or resources, alike agents must sort themselves into different ones.
         # That takes noise, bolder steps and more rounds.
         self._sorting = settings.slots * len(problem.resources) > 1
         usual = min(learner.default_rounds for learner in learners)
         self.rounds = settings.rounds or (usual * 5 // 2 if self._sorting else usual)
-        wanted = max(learner.default_steps for learner in learners)
+        wanted = max(default_steps(learner, problem) for learner in learners)
         self.steps = wanted if settings.steps is None else settings.steps
         # The opening stretch is shared by all three solves, so it gets most of the samples.
         later = (settings.iterations - 1) * (3 if settings.gradient == "spsa" else 1)
@@ -76,27 +77,28 @@ class Schedule:
         """The noise on a round's first prices, as a share of their mean."""
         return _JITTER * max(0.0, 1 - finished / _JITTER_ROUNDS) if self._sorting else 0.0
 
-    def calibrate(self, using: SlotReport, abstaining: SlotReport) -> None:
-        """Look for a better first guess at prices, in the agents' first reports.
+    def calibrate(self, using: Sequence[SlotReport], abstaining: SlotReport) -> None:
+        """Measure steps in what a use of each resource is worth, once the agents' reports tell it.
 
-        A smooth curve is almost flat at its foot, and steps measured there would take many rounds
-        to grow. Prices will end near what a use is worth, unless congestion never costs that much:
+        `using` has a report for each resource, on policies that use no other. Over all agents,
 
-            least price = min(local cost saved by using / usage, marginal cost at that usage),
+            least price = local cost saved by using / usage.
 
-        where that is over four times the first guess.
+        That over the usage is about the slope of demand, whatever congestion costs. Prices alone
+        would give steps far too small under a faint or flat curve, and far too large at a wall.
         """
-        usage = self._clock.overall(using.usage).sum()
-        worth = (abstaining.cost - using.cost).sum() / max(usage, 1e-12)
-        estimate = mean_field(self._problem, self._clock, using.usage, using.usage)
-        guess = np.minimum(worth, estimate.marginal(using.usage).mean((0, 1)))
-        self._least_price = np.where(guess > 4 * self._least_price, guess, self._least_price)
+        for k, report in enumerate(using):
+            usage = self._clock.overall(report.usage - abstaining.usage)[:, k].sum()
+            saving = (abstaining.cost - report.cost).sum()
+            if self.uncalibrated[k] and saving > 0 and usage > 1e-3:
+                self._least_price[k], self.uncalibrated[k] = saving / usage, False
 
     def state_dict(self) -> State:
-        return {"least_price": self._least_price}
+        return {"least_price": self._least_price, "uncalibrated": self.uncalibrated}
 
     def load_state_dict(self, state: State) -> None:
-        self._least_price = state["least_price"]
+        self._least_price = state["least_price"].copy()
+        self.uncalibrated = state.get("uncalibrated", np.zeros_like(self.uncalibrated)).copy()
 
     def steps_after(self, finished: int, price: Array, usage: Array) -> Steps:
         """The step sizes after `finished` rounds, for agents with `usage` [N, L, K] at `price`.

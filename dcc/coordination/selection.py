@@ -8,11 +8,12 @@ from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.coordination import incumbent
 from dcc.coordination.enforcement import EPISODE_FACTOR, enforce_budgets
-from dcc.coordination.incumbent import Acceptance, Incumbent
+from dcc.coordination.incumbent import Acceptance, Contest, Incumbent
 from dcc.coordination.limits import Limits
 from dcc.coordination.mixture import mixture_weights
 from dcc.coordination.pricing import PRICINGS
 from dcc.coordination.refinement import refine
+from dcc.coordination.search import reallocate
 from dcc.coordination.settings import Settings
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, PolicyId, Role, StepReport
@@ -30,12 +31,15 @@ class Final(NamedTuple):
 
 
 class Selection:
-    """Calls the four steps, each in its own module, and decides once which of them apply."""
+    """Calls the steps, each in its own module, and decides once which of them apply."""
 
     def __init__(
         self, problem: SharedResourceProblem, pool: AgentPool, settings: Settings, limits: Limits
     ) -> None:
         self._problem, self._pool, self._pricing = problem, pool, PRICINGS[settings.pricing]
+        self._limits, self._missing = limits, settings.missing
+        # Correcting less usage over budget than this would chase noise. But a limit is a limit.
+        self._slack = 1e-6 if limits.set_by_operator else 0.003
         n, k = problem.weights.shape
         self.last = StepReport(np.zeros(n), np.ones((n, pool.clock.steps, k)))
         self.best = Incumbent(*np.zeros((2, n, pool.clock.slots, k)))
@@ -47,52 +51,82 @@ class Selection:
         # While theta lags behind, a network blended with abstention is much worse than unmixed.
         self._offers_unmixed = free and not tables
         self._mixes_last = tables  # networks would pile up
-        self._accept: Acceptance = incumbent.if_cheaper
+        self._accept: Acceptance | None = incumbent.if_cheaper
         if settings.keep == "last":
-            self._accept = incumbent.always
+            self._accept = None
         elif tables and np.isinf(limits.cap).all():  # budgets of two rounds could break a cap
             self._accept = incumbent.agent_by_agent
 
     def mix(self, parts: Parts, theta: Array, congestion: Array, price: Array, seed: int) -> None:
-        """Make each agent's cheapest mixture of `parts` within `theta` its `last` policy."""
+        """Make its cheapest mixture of `parts` within `theta` each heard agent's `last` policy."""
         pool = self._pool
         if self._mixes_last and self.best.round:
             parts = {**parts, Role.LAST: pool.measure_slots(Role.LAST, seed)}
         weights = mixture_weights(list(parts.values()), theta, congestion, price, pool.clock)
-        pool.mix(Role.LAST, list(parts), weights)
+        if pool.reported.all():
+            pool.mix(Role.LAST, list(parts), weights)
+        else:
+            pool.mix(Role.PROPOSAL, list(parts), weights)
+            pool.choose(Role.LAST, Role.PROPOSAL, pool.reported)
         report = pool.measure_steps(Role.LAST, seed)
         self.last = self.last.replaced(pool.reported, report)
 
-    def update_incumbent(self, challenger: Incumbent, iterate: int, seed: int) -> None:
-        """Offer the `last` policies, or the round's last `iterate`, in place of the `best`."""
+    def update_incumbent(self, challenger: Incumbent, iterate: int, seed: int) -> float | None:
+        """Offer the `last` policies, or the round's last `iterate`, in place of the `best`.
+
+        Returns by how much that lowered their estimated cost, if the two were compared.
+        """
         problem, pool = self._problem, self._pool
         source: PolicyId = Role.LAST
-        offer = self.last
+        offer, take, saving = self.last, pool.reported, None
         if self._offers_unmixed:
             unmixed = pool.measure_steps(iterate, seed)
             unmixed = offer.replaced(pool.reported, unmixed)
-            if incumbent.is_cheaper(problem, pool, unmixed, offer):
+            if incumbent.if_cheaper(Contest(problem, pool.clock, offer, unmixed))[0].all():
                 source, offer, challenger = iterate, unmixed, challenger._replace(unmixed=True)
-        take = (self._accept if self.best.round else incumbent.always)(problem, pool, offer, seed)
-        self.best = self.best.replaced(take, challenger)
-        pool.choose(Role.BEST, source, take)
+        if self._accept is not None and self.best.round:
+            best = pool.measure_steps(Role.BEST, seed)
+            offer = best.replaced(pool.reported, offer)
+            take, saving = self._accept(Contest(problem, pool.clock, best, offer))
+            take = take & pool.reported
+        challenger = challenger._replace(
+            unmixed=challenger.unmixed or (self.best.unmixed and not take.all())
+        )
+        if self._fits_cap(replaced := self.best.replaced(take, challenger)):
+            self.best = replaced
+            pool.choose(Role.BEST, source, take)
+            return saving
+        return None
 
     def finish(self, seed: int) -> Final:
-        """Refine the `best` policies, and hold them to their budgets."""
+        """Improve the `best` policies, and hold them to their budgets."""
         problem, pool, clock = self._problem, self._pool, self._pool.clock
+        pool.link.mend()  # the first and the last measurement wait for every agent
         pool.choose(Role.FINAL, Role.BEST, np.ones(problem.n_agents, bool))
         report = pool.measure_steps(Role.FINAL, seed, EPISODE_FACTOR)
-        report, refined = refine(problem, pool, report, self._refinements, seed)
+        own = np.full(problem.n_agents, self.best.unmixed)
+        if self._refinements:
+            pool.link.lose(self._missing, np.random.default_rng(seed), report)
+            report, moved = reallocate(problem, pool, report, seed)
+            report, refined = refine(problem, pool, report, self._refinements, seed)
+            own |= moved | refined
+            pool.link.mend()
         # Such a policy brings its own budget, and its multiplier is what it costs the others.
-        own = (refined | self.best.unmixed)[:, None, None]
+        own = own[:, None, None]
         theta = np.where(own, clock.by_slot(report.profile).clip(0, MOST_USAGE), self.best.theta)
-        report = enforce_budgets(pool, report, theta, seed)
+        report = enforce_budgets(pool, report, theta, self._slack, seed)
         estimate = self._pricing(problem, clock, theta, report.profile)
         externality = (estimate.marginal(theta) - estimate.congestion).clip(0)
         multipliers = np.where(own, externality, self.best.multipliers)
         policy = pool.policy(Role.FINAL)
         pool.tidy()
         return Final(policy, theta, multipliers, estimate.surrogate_cost(clock, report))
+
+    def _fits_cap(self, best: Incumbent) -> bool:
+        """An unheard agent keeps the budget of an earlier round, for which there may be no room."""
+        return bool(
+            ((self._limits.weights * best.theta).sum(0) <= self._limits.cap * (1 + 1e-9)).all()
+        )
 
     def state_dict(self) -> State:
         best = self.best

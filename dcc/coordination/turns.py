@@ -1,9 +1,11 @@
 """Letting agents change their policies in turn, all within one round.
 
-Alike agents that answer the same prices move as a herd. So the coordinator takes their proposals
-one by one, and accepts each only if it lowers the fleet's cost after those before it. The one that
-gains most goes first, so that it does not matter in which order the agents are listed.
+Alike agents that answer the same prices move as a herd. So the coordinator takes their options one
+agent at a time, and accepts a change only if it lowers the fleet's cost after those before it. The
+agent that gains most goes first, so it does not matter in which order they are listed.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from numba import njit
@@ -16,61 +18,101 @@ from dcc.problem.clock import Clock
 from dcc.problem.model import padded
 
 
+class Menu:
+    """M `options` for each agent. A choice [N] numbers the one that each takes."""
+
+    def __init__(
+        self, problem: SharedResourceProblem, clock: Clock, options: Sequence[StepReport]
+    ) -> None:
+        load = Load.coarse(problem)
+        self.costs = np.column_stack([option.cost - options[0].cost for option in options])
+        profiles = np.stack([load.probabilities(option.profile) for option in options], axis=1)
+        totals = padded(load.totals, float)
+        self._tables = self.costs, profiles, clock.weights, load.levels, totals
+        self.work = profiles[:, 0].size * min(totals.shape[1], 16 * int(load.levels.max()))
+        """About what one turn takes, in arithmetic operations."""
+
+    def gains(self, choice: Array) -> Array:
+        """By how much each agent could lower the fleet's cost, if it alone changed, [N]."""
+        return np.asarray(_turn(np.arange(len(choice)), choice.copy(), False, *self._tables)[0])
+
+    def turn(self, choice: Array, order: Array) -> tuple[Array, float]:
+        """The choice after the agents in `order` have each taken their best, and its cost."""
+        choice = choice.copy()
+        return choice, _turn(order, choice, True, *self._tables)[1]
+
+    def best_first(self, choice: Array) -> Array:
+        return np.argsort(-self.gains(choice), kind="stable")
+
+
 def accept_in_turn(
     problem: SharedResourceProblem, clock: Clock, present: StepReport, proposed: StepReport
 ) -> Array:
     """Which agents [N] should swap their `present` policy for the `proposed` one."""
-    load, extra = Load.coarse(problem), proposed.cost - present.cost
-    added = load.crowding(present.profile).added
-    alone = extra + clock.weights @ ((proposed.profile - present.profile) * added).sum(2).T
-    profiles = load.probabilities(present.profile), load.probabilities(proposed.profile)
-    tables = clock.weights, load.levels, padded(load.totals, float)
-    return np.asarray(_accept(np.argsort(alone, kind="stable"), extra, *profiles, *tables))
+    menu, choice = Menu(problem, clock, [present, proposed]), np.zeros(problem.n_agents, int)
+    return np.asarray(menu.turn(choice, menu.best_first(choice))[0] == 1)
 
 
 @njit(cache=True)
-def _accept(
+def _turn(
     order: Array,
-    extra: Array,
-    present: Array,
-    proposed: Array,
+    choice: Array,
+    changing: bool,
+    costs: Array,
+    profiles: Array,
     weights: Array,
     levels: Array,
     totals: Array,
-) -> Array:
-    agents, steps, resources = present.shape
+) -> tuple[Array, float]:
+    """Each agent's gain from its best option, taken if `changing`, and the fleet's cost after."""
+    agents, options, steps, resources = profiles.shape
     mass, others = np.zeros((steps, resources, totals.shape[1])), np.zeros(totals.shape[1])
     ends = np.zeros((steps, resources, 2), np.int64)
     for t in range(steps):
         for k in range(resources):
             mass[t, k, 0], low, high = 1.0, 0, 0
             for i in range(agents):
-                if present[i, t, k] > 0:
-                    low, high = add_agent(mass[t, k], low, high, present[i, t, k], levels[k, i])
+                p = profiles[i, choice[i], t, k]
+                if p > 0:
+                    low, high = add_agent(mass[t, k], low, high, p, levels[k, i])
             ends[t, k, 0], ends[t, k, 1] = low, high
-    accepted = np.zeros(agents, np.bool_)
+    gains, change, cost = np.zeros(agents), np.zeros(options), 0.0
     for i in order:
-        change = extra[i]
-        for swapping in (False, True):  # first weigh the swap, then make it if it pays
-            accepted[i] = swapping and change < 0
-            if swapping and not accepted[i]:
-                break
+        held = best = choice[i]
+        for option in range(options):
+            change[option] = costs[i, option] - costs[i, held]
+        for swapping in (False, True):  # first weigh the options, then take the best
             for t in range(steps):
                 for k in range(resources):
-                    old, new, w = present[i, t, k], proposed[i, t, k], levels[k, i]
-                    if old == new:
+                    old, w, differs = profiles[i, held, t, k], levels[k, i], False
+                    for option in range(options):
+                        differs |= profiles[i, option, t, k] != old
+                    if not differs:
                         continue
                     low, high = without_agent(
                         mass[t, k], ends[t, k, 0], ends[t, k, 1], old, w, others
                     )
-                    if swapping:
-                        for m in range(low, high + 1):
+                    added = 0.0
+                    for m in range(low, high + 1):
+                        if swapping:
                             mass[t, k, m] = others[m]
+                        elif others[m] > NOISE:
+                            added += others[m] * (totals[k, m + w] - totals[k, m])
+                    for option in range(options):
+                        change[option] += weights[t] * (profiles[i, option, t, k] - old) * added
+                    if swapping:
+                        new = profiles[i, best, t, k]
                         ends[t, k, 0], ends[t, k, 1] = add_agent(mass[t, k], low, high, new, w)
-                    else:
-                        for m in range(low, high + 1):
-                            added = totals[k, m + w] - totals[k, m]
-                            change += (
-                                weights[t] * (new - old) * others[m] * added * (others[m] > NOISE)
-                            )
-    return accepted
+            for option in range(options):
+                best = option if change[option] < change[best] else best
+            gains[i] = -change[best]
+            if best == held or not changing:
+                break
+            choice[i] = best
+    for i in range(agents):
+        cost += costs[i, choice[i]]
+    for t in range(steps):
+        for k in range(resources):
+            for m in range(ends[t, k, 0], ends[t, k, 1] + 1):
+                cost += weights[t] * mass[t, k, m] * totals[k, m] * (mass[t, k, m] > NOISE)
+    return gains, cost

@@ -168,14 +168,20 @@ def _back_up(
 
 
 def advantages(
-    chains: Chains, policy: Array, prices: Array, weights: Array, gamma: float, values: Array
+    chains: Chains,
+    policy: Array,
+    prices: Array,
+    weights: Array,
+    gamma: float,
+    values: Array,
+    agents: Array,
 ) -> None:
-    """The policy gradient when every step has its own `prices` [N, T, A] and `weights` [T].
+    """The policy gradient of `agents`, when each step has its `prices` [N, T, A] and `weights`.
 
     `values` [N, L, S, A] gives the cost-to-go after the last step. It receives each action's
     advantage under `policy`, summed over the steps by how likely the agent is to be there.
     """
-    in_lanes(_advantages, len(policy), chains, policy, prices, weights, gamma, values)
+    in_lanes(_advantages, agents, chains, policy, prices, weights, gamma, values)
 
 
 @njit(cache=True, nogil=True)
@@ -205,22 +211,23 @@ def _advantages_one(
             q[s, a] = values[0, s, a]
             for slot in range(slots):
                 values[slot, s, a] = 0.0
+    _least(q, ahead)  # not under `policy`, whose uses `values` may price beyond all reason
     for t in range(len(weights)):
         push(chains, agent, policy[t % slots], start, worst, 1e-9, mass[t], mass[t + 1], taken)
     for t in range(len(weights) - 1, -1, -1):
+        _back_up(chains, agent, prices[t], gamma, 1.0, ahead, q)
+        _least(q, ahead)
         highest = -UNKNOWN
         for s in range(size):
             for a in range(actions):
+                values[t % slots, s, a] += weights[t] * (mass[t, s] + 1e-9) * (q[s, a] - ahead[s])
                 highest = max(highest, q[s, a]) if q[s, a] < UNKNOWN / 2 else highest
         for s in range(size):
-            ahead[s] = 0.0
+            ahead[s] = whole = 0.0
             for a in range(actions):
-                ahead[s] += policy[(t + 1) % slots, s, a] * min(q[s, a], highest)
-        _back_up(chains, agent, prices[t], gamma, 1.0, ahead, q)
-        _least(q, ahead)
-        for s in range(size):
-            for a in range(actions):
-                values[t % slots, s, a] += weights[t] * (mass[t, s] + 1e-9) * (q[s, a] - ahead[s])
+                ahead[s] += policy[t % slots, s, a] * min(q[s, a], highest)
+                whole += policy[t % slots, s, a]
+            ahead[s] /= whole  # in single precision it is not 1, and costs may have a large offset
 
 
 @njit(cache=True)

@@ -4,7 +4,9 @@ Policies never leave a group while it trains. Its methods take and return a few 
 """
 
 import copy
+import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -27,17 +29,22 @@ class AgentGroup(ABC):
         self.learner = learner
         self._episodes = episodes
         self._held: dict[PolicyId, Policy] = {}
-        self._occupancy: dict[PolicyId, Array | None] = {}  # as last measured, if there are states
+        self._occupancy: dict[PolicyId, Array] = {}  # as last measured, if there are states
         self._fork: State = {}
         self._learning_steps = self._evaluation_steps = 0
+        self._untrained: bytes | None = None  # the fingerprint of the policy before any learning
+        self._changed = False
         learner.setup(env, seed)
 
     def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
         """Learn at `price` [N, L, K], for `planning_steps` if the learner replans."""
         if self.learner.replans:
             steps = planning_steps if self.learner.default_steps else 0
+        if not self._changed:
+            self._untrained = self._untrained or self._fingerprint()
         metrics = self.learner.learn(torch.tensor(price, dtype=torch.float32), steps, seed) or {}
         self._learning_steps += steps
+        self._changed = self._changed or self._fingerprint() != self._untrained
         answer = {}
         for name, value in metrics.items():
             answer[name] = np.resize(torch.as_tensor(value).numpy(force=True), self.env.n_agents)
@@ -45,8 +52,11 @@ class AgentGroup(ABC):
         return answer
 
     @abstractmethod
-    def hold(self, target: PolicyId) -> None:
-        """Keep the learner's present policy: as `Role.ABSTAINING`, without the resources."""
+    def hold(self, target: PolicyId, but_for: int | None) -> None:
+        """Keep the learner's present policy: as `Role.ABSTAINING`, without the resources.
+
+        It then still takes the actions that use the resource `but_for`, if there is one.
+        """
 
     @abstractmethod
     def mix(self, weights: Array, target: Role, parts: tuple[PolicyId, ...]) -> None:
@@ -56,6 +66,8 @@ class AgentGroup(ABC):
         """Replace the policy `target` by `source` for the agents marked in `take` [N]."""
         if take.all():
             self._held[target] = self._held[source]
+        elif take.any():
+            self._choose_some(take, target, source)
 
     def measure_slots(self, policy: PolicyId, seed: int, episode_factor: int) -> SlotReport:
         cost, profile = self.measure_steps(policy, seed, episode_factor)
@@ -84,6 +96,10 @@ class AgentGroup(ABC):
         """Each agent's learning steps and evaluation steps so far."""
         return self._learning_steps, self._evaluation_steps
 
+    def has_changed(self) -> bool:
+        """Whether learning has ever made a difference to the policy."""
+        return self._changed
+
     def policy_state(self, policy: PolicyId) -> State:
         return policy_state(self._held[policy])
 
@@ -92,17 +108,37 @@ class AgentGroup(ABC):
             "learner": self.learner.state_dict(),
             "held": {str(role): self.policy_state(role) for role in self._held},
             "samples": list(self.samples()),
+            "changed": self._changed,
         }
 
     def load_state_dict(self, state: State) -> None:
         state = copy.deepcopy(state)
         self.learner.load_state_dict(state["learner"])
         self._learning_steps, self._evaluation_steps = state["samples"]
+        self._changed = state.get("changed", True)
         self._held = {
             Role(role): restore_policy(saved, lambda _: self.learner.policy())
             for role, saved in state["held"].items()
         }
 
+    @abstractmethod
+    def _choose_some(self, take: Array, target: Role, source: PolicyId) -> None:
+        """`choose`, when some agents keep their policy."""
+
+    @abstractmethod
+    def _fingerprint(self) -> bytes:
+        """A digest of the learner's present policy."""
+
+    def _uses_but_for(self, resource: int | None) -> torch.Tensor:
+        uses = self.env.uses
+        return uses if resource is None else uses * (uses[..., resource, None] == 0)
+
     def _measure(self, policy: PolicyId, episodes: int, seed: int) -> Measurement:
         self._evaluation_steps += episodes * self.env.clock.episode_steps
         return run_episodes(self.env, self._held[policy], episodes, seed)
+
+
+def digest(arrays: Iterable[Array]) -> bytes:
+    return hashlib.sha1(
+        b"".join(array.tobytes() for array in arrays), usedforsecurity=False
+    ).digest()

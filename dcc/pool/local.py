@@ -12,6 +12,7 @@ from dcc.agents.policy import Joined, Policy, TablePolicy
 from dcc.agents.storage import restore_policy
 from dcc.arrays import Array, State
 from dcc.pool.group import AgentGroup
+from dcc.pool.link import Link
 from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
 from dcc.pool.networks import NetworkGroup
 from dcc.pool.tables import TableGroup
@@ -34,14 +35,19 @@ class AgentPool:
         self._groups: list[AgentGroup] = []  # those in this process
         self.sent = self.received = 0  # numbers, by each agent
         self.late = np.zeros(env.n_agents, bool)  # whose answers in this round are old ones
-        self.lost = np.zeros(env.n_agents, bool)  # whose reports of this round go missing
+        self.link = Link(env)
         self._seed, self._episodes = seed, episodes
         self._start()
 
     @property
     def reported(self) -> Array:
         """Whose reports of this round the coordinator has, [N]."""
-        return ~(self.late | self.lost)
+        return ~(self.late | self.link.lost)
+
+    def listen(self) -> Array:
+        """Begin a new exchange, with its own lost reports. Returns who is heard in it, [N]."""
+        self.link.redraw()
+        return self.reported
 
     def learn(self, price: Array, steps: int, planning_steps: int, seed: int) -> dict[str, Array]:
         """Each learner's metrics, [N]: NaN for the agents of a learner without that one."""
@@ -52,8 +58,8 @@ class AgentPool:
                 metrics.setdefault(name, np.full(self.env.n_agents, np.nan))[agents] = values
         return metrics
 
-    def hold(self, target: PolicyId) -> None:
-        self._call("hold", target)
+    def hold(self, target: PolicyId, but_for: int | None = None) -> None:
+        self._call("hold", target, but_for)
 
     def measure_slots(self, policy: PolicyId, seed: int, episode_factor: int = 1) -> SlotReport:
         return SlotReport(*self._reports(self._call("measure_slots", policy, seed, episode_factor)))
@@ -67,10 +73,12 @@ class AgentPool:
     def choose(self, target: Role, source: PolicyId, take: Array) -> None:
         self._call("choose", target, source, rows=take)
 
-    def propose(self, price: Array, damping: float) -> Array:
+    def improve(self, target: PolicyId, source: PolicyId, price: Array, damping: float) -> Array:
         """Returns which agents [N] have a learner that can."""
-        answers = zip(self.members, self._call("propose", damping, rows=price), strict=True)
-        return self._gather([np.full(len(agents), able) for agents, able in answers])
+        return self._by_group(self._call("improve", target, source, damping, rows=price))
+
+    def has_changed(self) -> Array:
+        return self._by_group(self._call("has_changed"))
 
     def tidy(self) -> None:
         self._call("tidy")
@@ -168,7 +176,11 @@ class AgentPool:
     def _reports(self, answers: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
         cost, usage = (self._gather(part) for part in zip(*answers, strict=True))
         self.sent += 1 + usage[0].size
-        return cost, usage
+        return self.link.delivered(cost, usage)
+
+    def _by_group(self, answers: Sequence[bool]) -> Array:
+        pairs = zip(self.members, answers, strict=True)
+        return self._gather([np.full(len(agents), answer) for agents, answer in pairs])
 
     def _gather(self, parts: Sequence[Array]) -> Array:
         whole = np.empty((self.env.n_agents, *parts[0].shape[1:]), parts[0].dtype)

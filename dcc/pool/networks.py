@@ -1,20 +1,43 @@
 """Agents without a finite model, who hold policies as their learner made them."""
 
+import copy
+from typing import Any
+
 import numpy as np
 
 from dcc.agents.policy import Abstaining, Blend
 from dcc.arrays import Array
-from dcc.pool.group import AgentGroup
+from dcc.pool.group import AgentGroup, digest
 from dcc.pool.messages import PolicyId, Role
 
 
 class NetworkGroup(AgentGroup):
-    """A mixture keeps all of its parts, and a policy is swapped for all agents or for none."""
+    """A mixture keeps those of its parts that some agent follows."""
 
-    def hold(self, target: PolicyId) -> None:
-        policy, abstain = self.learner.policy(), target == Role.ABSTAINING
-        self._held[target] = Abstaining(policy, self.env.uses) if abstain else policy
+    def hold(self, target: PolicyId, but_for: int | None) -> None:
+        policy = copy.deepcopy(self.learner.policy())  # whatever the learner does to its own
+        if target == Role.ABSTAINING:
+            policy = Abstaining(policy, self._uses_but_for(but_for))
+        self._held[target] = policy
 
     def mix(self, weights: Array, target: Role, parts: tuple[PolicyId, ...]) -> None:
+        policies: list[Any] = []
+        columns = []
+        for part, weight in zip(parts, weights.T, strict=True):
+            policy = self._held[part]  # blends are flattened, or they would nest without end
+            policies += list(policy.policies) if type(policy) is Blend else [policy]
+            columns.append(
+                weight[:, None] * (policy.weights.numpy() if type(policy) is Blend else 1)
+            )
+        weights = np.concatenate(columns, axis=1)
         used = np.flatnonzero(weights.any(0))
-        self._held[target] = Blend([self._held[parts[index]] for index in used], weights[:, used])
+        self._held[target] = Blend([policies[index] for index in used], weights[:, used])
+
+    def _choose_some(self, take: Array, target: Role, source: PolicyId) -> None:
+        self.mix(np.column_stack([~take, take]).astype(float), target, (target, source))
+
+    def _fingerprint(self) -> bytes:
+        policy = self.learner.policy()
+        return digest(
+            x.double().numpy(force=True) for x in [*policy.parameters()] or policy.buffers()
+        )

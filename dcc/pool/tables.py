@@ -3,18 +3,22 @@
 import numpy as np
 
 from dcc.agents.measurement import Measurement
-from dcc.agents.policy import TablePolicy
+from dcc.agents.policy import Abstaining, TablePolicy
 from dcc.arrays import Array
 from dcc.errors import require_finite
-from dcc.pool.group import AgentGroup
+from dcc.pool.group import AgentGroup, digest
 from dcc.pool.messages import PolicyId, Role
 
 
 class TableGroup(AgentGroup):
     """Tables mix into one table, can be swapped agent by agent, and can be refined."""
 
-    def hold(self, target: PolicyId) -> None:
-        table = self.learner.policy().tabulate(self.env, abstain=target == Role.ABSTAINING)
+    def hold(self, target: PolicyId, but_for: int | None) -> None:
+        policy = self.learner.policy()
+        if but_for is None:
+            table = policy.tabulate(self.env, abstain=target == Role.ABSTAINING)
+        else:
+            table = Abstaining(policy, self._uses_but_for(but_for)).tabulate(self.env)
         require_finite(table.reshape(len(table), -1).sum(1), "policy", self.env.names)
         self._held[target] = TablePolicy(table)
 
@@ -26,30 +30,32 @@ class TableGroup(AgentGroup):
         mixed = np.zeros_like(self._table(parts[0]))
         for part, weight in zip(parts, weights.T.astype(np.float32), strict=True):
             rows, occupancy = np.flatnonzero(weight), self._occupancy[part]
-            assert occupancy is not None
             share = weight[rows, None, None] * (occupancy[rows] + np.float32(1e-12))
             mixed[rows] += self._table(part)[rows] * share[..., None]
         mixed /= np.einsum("...a->...", mixed)[..., None]
+        if self.env.clock.criterion == "average":  # where even the rarest move is made in the end
+            mixed[mixed < 1e-7] = 0
         self._held[target] = TablePolicy(mixed)
 
-    def choose(self, take: Array, target: Role, source: PolicyId) -> None:
-        super().choose(take, target, source)
-        if take.any() and not take.all():
-            table = np.where(take[:, None, None, None], self._table(source), self._table(target))
-            self._held[target] = TablePolicy(table)
+    def _choose_some(self, take: Array, target: Role, source: PolicyId) -> None:
+        table = np.where(take[:, None, None, None], self._table(source), self._table(target))
+        self._held[target] = TablePolicy(table)
 
-    def propose(self, price: Array, damping: float) -> bool:
-        """Hold the final policy, moved toward a better answer to `price` [N, T, K], if any."""
-        table = self._table(Role.FINAL)
-        better = self.learner.improve(table, price)
+    def improve(self, price: Array, target: PolicyId, source: PolicyId, damping: float) -> bool:
+        """Hold `source`, moved toward a better answer to `price` [N, T or 1, K], if any."""
+        table, steps = self._table(source), self.env.clock.steps
+        better = self.learner.improve(table.copy(), price.repeat(steps // price.shape[1], axis=1))
         moved = table if better is None else table + np.float32(damping) * (better - table)
-        self._held[Role.PROPOSAL] = TablePolicy(moved)
+        self._held[target] = TablePolicy(moved)
         return better is not None
 
+    def _fingerprint(self) -> bytes:
+        return digest([self.learner.policy().tabulate(self.env)])
+
     def _measure(self, policy: PolicyId, episodes: int, seed: int) -> Measurement:
-        known = self.learner.measure(self._table(policy))
+        known = self.learner.measure(self._table(policy).copy())
         measured = known or super()._measure(policy, episodes, seed)
-        self._occupancy[policy] = measured.occupancy
+        self._occupancy[policy] = np.array(measured.occupancy)
         return measured
 
     def _table(self, policy: PolicyId) -> Array:

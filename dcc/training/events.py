@@ -70,6 +70,7 @@ class RoundEvent:
     usage: Array
     estimated_cost: float  # of this round's policies, from samples alone
     lower_bound: float | None
+    improvement: float | None = None  # of the best policies so far, on this round's samples
     theta: Array | None = None
     multipliers: Array | None = None
     gradient: Array | None = None

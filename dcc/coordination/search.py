@@ -1,0 +1,104 @@
+"""Who should have the resource at all? A search among a few policies of each agent.
+
+Gradient steps share a resource out a little at a time. Under a steep or a concave curve the best
+fleet instead gives some agents all that they want and others nothing, and no small step leads
+from one such split to a better one. So each agent reports its policies at a ladder of prices, and
+the coordinator runs an iterated local search on those reports.
+"""
+
+import itertools
+
+import numpy as np
+
+from dcc.arrays import Array
+from dcc.coordination.turns import Menu
+from dcc.pool.local import AgentPool
+from dcc.pool.messages import PolicyId, Role, StepReport
+from dcc.problem.base import SharedResourceProblem
+
+_RUNGS = (0.5, 1.0, 1.5, 1e3)  # prices, in what a free use saves the agent on average
+_MOST_ENTRIES = 2_000_000  # in the fleet's table. A larger fleet is spared the ladder's memory.
+_MOST_WORK = 2e7
+_PRESENT, _ABSTAINING, _FREE = range(3)  # the first options
+
+
+def reallocate(
+    problem: SharedResourceProblem, pool: AgentPool, report: StepReport, seed: int
+) -> tuple[StepReport, Array]:
+    """Improve the final policies of `report`. Returns their new one, and who has changed, [N]."""
+    small = (
+        pool.clock.slots * pool.env.model.tables.legal[0].size * len(report.cost) <= _MOST_ENTRIES
+    )
+    if not small or not (options := _ladder(pool, report, seed)):
+        return report, np.zeros(problem.n_agents, bool)
+    choice = _search(Menu(problem, pool.clock, list(options.values())), problem.weights.sum(1))
+    for index, (policy, option) in list(enumerate(options.items()))[1:]:
+        pool.choose(Role.FINAL, policy, choice == index)
+        report = report.replaced(choice == index, option)
+    return report, choice != _PRESENT
+
+
+def _ladder(pool: AgentPool, report: StepReport, seed: int) -> dict[PolicyId, StepReport]:
+    """The present policies and the others on offer, or nothing if no learner can find any."""
+    options: dict[PolicyId, StepReport] = {Role.FINAL: report}
+    agents, _, resources = report.profile.shape
+
+    def offer(price: Array) -> StepReport | None:
+        """Add the best responses to a constant `price` [N, K]."""
+        rung = len(options)
+        if not (able := pool.improve(rung, Role.FINAL, price[:, None], damping=1.0)).any():
+            return None
+        options[rung] = report.replaced(able & pool.listen(), pool.measure_steps(rung, seed))
+        return options[rung]
+
+    if (free := offer(np.zeros((agents, resources)))) is None:
+        return {}
+    pool.hold(Role.ABSTAINING)
+    idle = report.replaced(pool.listen(), pool.measure_steps(Role.ABSTAINING, seed))
+    usage = (pool.clock.weights @ free.profile).sum(1)
+    worth = ((idle.cost - free.cost) / np.maximum(usage, 1e-3)).clip(0)[:, None]
+    for rung in _RUNGS:
+        offer(rung * worth.repeat(resources, axis=1))
+    for only in np.eye(resources) if resources > 1 else ():
+        offer(_RUNGS[-1] * worth * (1 - only))
+    return {Role.FINAL: report, Role.ABSTAINING: idle} | options
+
+
+def _search(menu: Menu, weights: Array) -> Array:
+    """The best choice found by descents: from the present one, from abstention, and after kicks.
+
+    A kick puts one agent on another option, and lets the others answer before it may go back.
+    """
+    agents, options = menu.costs.shape
+    idle = np.full(agents, _ABSTAINING)
+    gains = menu.gains(idle)
+    by_load = menu.turn(idle, np.argsort(-gains / weights, kind="stable"))[0]
+    starts = np.full(agents, _PRESENT), idle, by_load
+    best, least = min((_descend(menu, start) for start in starts), key=lambda found: found[1])
+    saving = menu.costs[:, _ABSTAINING] - menu.costs[:, _FREE]
+    kicks = list(
+        itertools.product([*range(_FREE, options), _ABSTAINING], np.argsort(-saving), (False, True))
+    )
+    untried = len(kicks)
+    for option, agent, afresh in itertools.islice(
+        itertools.cycle(kicks), int(_MOST_WORK / menu.work)
+    ):
+        start = (idle if afresh else best).copy()
+        start[agent] = option
+        order = menu.best_first(start)
+        choice, cost = _descend(menu, menu.turn(start, order[order != agent])[0])
+        untried -= 1
+        if cost < least - 1e-9 * saving.max():
+            best, least, untried = choice, cost, len(kicks)
+        if not untried:
+            break
+    return best
+
+
+def _descend(menu: Menu, choice: Array) -> tuple[Array, float]:
+    """Take turns until nobody changes."""
+    for _ in range(10):
+        before, (choice, cost) = choice, menu.turn(choice, menu.best_first(choice))
+        if (choice == before).all():
+            break
+    return choice, cost
