@@ -7,7 +7,11 @@ from dcc.training.events import Callback, RoundEvent, StartEvent
 
 @configurable
 class EarlyStopping(Callback):
-    """Ends a run whose `estimated_cost` has stalled. Like training, it sees only samples."""
+    """Ends a run whose estimated cost has stalled. It never sees the exact cost.
+
+    Estimates from few samples flatter. So the run also goes on while the best policies improve
+    by today's samples, and a record below the lower bound is not held against later rounds.
+    """
 
     patience: Count = 10
     """Rounds in a row without progress, after which the run ends."""
@@ -18,22 +22,28 @@ class EarlyStopping(Callback):
     def __post_init__(self) -> None:
         self._best: float | None = None
         self._waited = 0
+        self._improvement = 0.0  # since the last progress
 
     def on_start(self, event: StartEvent) -> None:
         if event.trainer.round == 0:
             self.__post_init__()
 
     def on_round(self, event: RoundEvent) -> bool:
-        best = self._best
-        if best is None or event.estimated_cost < best - self.tolerance * abs(best):
-            self._best, self._waited = float(event.estimated_cost), 0
+        best, cost = self._best, float(event.estimated_cost)
+        if best is not None and event.lower_bound is not None and best < event.lower_bound:
+            best = self._best = max(best, cost)
+        self._improvement += event.improvement or 0.0
+        if best is None or max(best - cost, self._improvement) > self.tolerance * abs(best):
+            self._best = cost if best is None else min(best, cost)
+            self._waited, self._improvement = 0, 0.0
             return False
         # Counting in cycles gives a run that is extended after a stop its full patience again.
         self._waited = (self._waited + 1) % self.patience
         return self._waited == 0
 
     def state_dict(self) -> State:
-        return {"best": self._best, "waited": self._waited}
+        return {"best": self._best, "waited": self._waited, "improvement": self._improvement}
 
     def load_state_dict(self, state: State) -> None:
         self._best, self._waited = state["best"], state["waited"]
+        self._improvement = state.get("improvement", 0.0)

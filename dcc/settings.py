@@ -6,6 +6,8 @@ import inspect
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from fractions import Fraction
 from typing import Annotated, Any, TypeVar, dataclass_transform
 
 import pydantic
@@ -32,7 +34,7 @@ def configurable(cls: type[T]) -> type[T]:
     @functools.wraps(initialise)
     def explained(self: T, *args: Any, **kwargs: Any) -> None:
         try:
-            initialise(self, *args, **kwargs)
+            initialise(self, *args, **plain(kwargs))
         except pydantic.ValidationError as error:
             owner = getattr(cls, "_called", cls.__name__)
             raise explain(error, owner, checked.__dataclass_fields__) from None
@@ -63,7 +65,7 @@ def whole(name: str, value: Any, least: int = 0) -> int:
     with contextlib.suppress(TypeError, ValueError, RuntimeError, OverflowError):
         if (converted := int(value)) == value and converted >= least:
             return converted
-    raise InputError(f"{name} is {value!r:.60}, but it should be a whole number, at least {least}.")
+    raise InputError(f"{name} is {value!r:.60}, but it should be a whole number, {least} or more.")
 
 
 def plain(value: Any) -> Any:
@@ -72,11 +74,8 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(plain, value))
-    return (
-        value.tolist()
-        if hasattr(value, "tolist") and hasattr(value, "ndim") and not isinstance(value, type)
-        else value
-    )
+    is_array = hasattr(type(value), "tolist") and hasattr(value, "ndim")
+    return value.tolist() if is_array else value
 
 
 def explain(error: pydantic.ValidationError, owner: str, known: Iterable[str]) -> InputError:
@@ -115,6 +114,8 @@ def as_json(value: Any) -> Any:
         return import_path(value)
     if hasattr(value, "tolist"):
         return value.tolist()
+    if isinstance(value, Fraction | Decimal):
+        return float(value)
     try:
         return {"name": import_path(type(value)), **settings_of(value)}
     except ValueError:  # a built-in type without a signature

@@ -13,14 +13,14 @@ from dcc.errors import InputError, suggest
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.congestion import Congestion, PowerCongestion
 from dcc.problem.simulator import Simulator
-from dcc.settings import Count, Positive, as_json
+from dcc.settings import Count, Positive, as_json, plain, whole
 
 
 class GymProblem(SharedResourceProblem):
     """Each agent runs its own copy of an environment, and its local cost is minus the reward.
 
     Agents may differ in their spaces: observations are flattened and padded with zeros, and the
-    actions that an agent lacks are masked, like those that `info["action_mask"]` rules out.
+    actions that an agent lacks are masked, like those that the environment's own masks rule out.
 
     Args:
         env: A registered id, a function that makes an environment, its `module:function`, or a
@@ -48,10 +48,12 @@ class GymProblem(SharedResourceProblem):
         horizon: Count = 100,
         evaluation_episodes: Count = 32,
     ) -> None:
+        using, weights = plain(using), plain(weights)
         listed = isinstance(env, list | tuple)
         specs = list(env) if listed else [env]
         if devices is None:
             devices = len(specs) if listed else 10
+        devices = whole("devices", devices, least=1)
         if not 1 <= len(specs) <= devices:
             raise InputError(f"env lists {len(specs)} environments, not from 1 to {devices}.")
         self._kinds = [GymKind(spec) for spec in specs]
@@ -71,7 +73,7 @@ class GymProblem(SharedResourceProblem):
             discount=discount,
             horizon=horizon,
         )
-        self.evaluation_episodes = evaluation_episodes
+        self.evaluation_episodes = whole("evaluation_episodes", evaluation_episodes, least=1)
         if _per_resource(congestion, resources):
             stored = {name: curve_option(spec) for name, spec in congestion.items()}
         else:

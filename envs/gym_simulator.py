@@ -18,6 +18,7 @@ from dcc.seeding import derive_seed
 
 Env: TypeAlias = gym.Env[Any, Any]
 
+_MASK_KEYS = ("action_mask", "action_masks")
 _UNBOUNDED = 1e6  # environments write huge limits for none
 
 
@@ -38,6 +39,11 @@ class GymKind:
             )
         self.n_actions, self.first_action = int(actions.n), int(actions.start)
         self._space = env.observation_space
+        keys = self._space.keys() if isinstance(self._space, gym.spaces.Dict) else ()
+        self._mask_keys = [key for key in _MASK_KEYS if key in keys]
+        if "mask" in keys and "obs" in keys:  # as Tianshou spells it
+            self._mask_keys.append("mask")
+        self._mask_attributes = ["action_masks"] * env.has_wrapper_attr("action_masks")
         flat = gym.spaces.flatten_space(self._space) if self._space.is_np_flattenable else None
         if not isinstance(flat, gym.spaces.Box):
             raise InputError(f"{self.name} observes {self._space}, which has no fixed size.")
@@ -67,6 +73,7 @@ class GymKind:
 
     def positions(self, actions: Any) -> list[int]:
         """Where the environment's own action numbers stand among the problem's actions."""
+        actions = [actions] if isinstance(actions, int) else actions
         known = range(self.first_action, self.first_action + self.n_actions)
         if not isinstance(actions, list | tuple | range) or any(a not in known for a in actions):
             raise InputError(
@@ -78,6 +85,23 @@ class GymKind:
     def features(self, observation: Any) -> Array:
         flat = np.asarray(gym.spaces.flatten(self._space, observation))
         return np.asarray((flat - self._centre) / self._radius)
+
+    def mask(self, env: Env, observation: Any, info: Mapping[str, Any]) -> Array:
+        """The actions that every mask allows: in `info`, in the observation, and by a method."""
+        masks = {f"info[{key!r}]": info[key] for key in _MASK_KEYS if info.get(key) is not None}
+        masks |= {f"observation[{key!r}]": observation[key] for key in self._mask_keys}
+        for name in self._mask_attributes:
+            given = env.get_wrapper_attr(name)
+            masks[name] = given() if callable(given) else given
+        allowed = np.ones(self.n_actions, bool)
+        for where, mask in masks.items():
+            if (mask := np.asarray(mask)).size != self.n_actions:
+                raise InputError(
+                    f"{self.name}: {where} has shape {list(mask.shape)}, but a mask needs one "
+                    f"entry for each of the {self.n_actions} actions."
+                )
+            allowed &= mask.ravel() != 0
+        return allowed if allowed.any() else ~allowed  # a last state may allow nothing
 
     def _make(self) -> Any:
         source = self._source
@@ -100,6 +124,8 @@ class GymKind:
 
 class GymSimulator(Simulator):
     """`copies` environments for each agent in `kinds`, whose keys are the fleet positions."""
+
+    isolated = True
 
     def __init__(
         self, kinds: Mapping[int, GymKind], copies: int, seed: int, features: int, actions: int
@@ -127,7 +153,7 @@ class GymSimulator(Simulator):
         for row, (kind, chosen) in enumerate(zip(self._kinds, action.tolist(), strict=True)):
             for copy, env in enumerate(self._envs[row]):
                 observation, *outcome, info = env.step(kind.first_action + chosen[copy])
-                outcomes[row, copy] = outcome
+                outcomes[row, copy] = [_scalar(each) for each in outcome]
                 self._record(row, copy, observation, info)
         reward, terminated, truncated = torch.from_numpy(outcomes).unbind(-1)
         return -reward, terminated.bool(), truncated.bool()
@@ -139,6 +165,11 @@ class GymSimulator(Simulator):
     def _record(self, row: int, copy: int, observation: Any, info: Mapping[str, Any]) -> None:
         kind = self._kinds[row]
         self._observation[row, copy, : kind.n_features] = kind.features(observation)
-        mask = info.get("action_mask")
-        # A last state may allow nothing, but a mask is never empty.
-        self._mask[row, copy, : kind.n_actions] = True if mask is None or not np.any(mask) else mask
+        self._mask[row, copy, : kind.n_actions] = kind.mask(
+            self._envs[row][copy], observation, info
+        )
+
+
+def _scalar(value: Any) -> float:
+    """A reward or a flag, which may come as an array or a tensor of one entry."""
+    return float(value.item() if hasattr(value, "item") else value)

@@ -14,7 +14,7 @@ from dcc.envs.sizes import check_fleet
 from dcc.errors import InputError, suggest
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel
-from dcc.settings import Count, Positive, Whole
+from dcc.settings import Count, Positive, Whole, number
 
 SERVERS = {
     "west": {"alpha": 1.0, "scale": 0.5},
@@ -40,7 +40,7 @@ class MultiServer(FiniteProblem):
         horizon: int = 100,
     ) -> None:
         self.devices, self.servers, self.reach = tuple(devices), servers, reach
-        self.cost_scale = cost_scale
+        self.cost_scale = cost_scale = number("cost_scale", cost_scale)
         names = [device.name for device in devices]
         _check_reach(reach, names, servers)
         reached = [tuple(server in reach[name] for server in servers) for name in names]
@@ -85,7 +85,7 @@ class MultiServer(FiniteProblem):
             fleet, devices, chains, encoding=encoding, seed=seed, usual=20, **sizes
         )
         if reach is None:
-            places = np.random.default_rng([seed, 1]).uniform(0, len(servers), len(members))
+            places = np.random.default_rng([int(seed), 1]).uniform(0, len(servers), len(members))
             reach = {
                 device.name: [name for k, name in enumerate(servers) if abs(k + 0.5 - at) < 0.75]
                 for device, at in zip(members, places.tolist(), strict=True)

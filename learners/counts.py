@@ -1,6 +1,7 @@
 """What tabular learners remember of their samples."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,16 @@ class TransitionCounts(NamedTuple):
     @classmethod
     def restored(cls, state: State) -> "TransitionCounts":
         return cls(**state | {"cost": state["cost"].astype(float, copy=False)})
+
+    def with_earlier(
+        self, env: LocalEnv, earlier: State, copy_rows: Callable[[Any, Any], Any]
+    ) -> "TransitionCounts":
+        """With the transitions that an earlier run counted. Starts and costs may have changed."""
+        kept = {key: getattr(self, key) for key in ("visits", "transitions")}
+        counts = self._replace(**copy_rows(kept, earlier))
+        return counts._replace(
+            cost=env.model.tables.cost[env.model.kind[env.agents]] * (counts.visits > 0)
+        )
 
     def estimator(self, env: LocalEnv) -> Estimator:
         """Works on the chains that these counts estimate, until the counts change."""

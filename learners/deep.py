@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Generator, Tensor, nn
@@ -184,6 +184,23 @@ class DeepAgents(ABC):
         table = cumulative({"place": places.expand(self.env.n_agents, -1)})
         return lambda batch: columns(table, observations.pack(batch)["place"].long())
 
+    def _typical_value(self) -> Tensor:
+        """The cost-to-go of the mean cost, at the mean rate of true ends, [N, 1, 1]."""
+        return self._costs.mean / (1 - self.env.discount * (1 - self._ends.mean))
+
+    def _deviation(self) -> Tensor:
+        """How much a step's outcome varies, [N, 1, 1]: in its cost, and in the future that it ends.
+
+        Where every step costs the same, the second is all that an agent has at stake.
+        """
+        ending = self.env.discount * self._typical_value() * self._ends.deviation
+        return torch.hypot(self._costs.deviation, ending)
+
+    def _unit(self) -> Tensor:
+        """The cost that counts as 1 in scores and rewards, [N, 1, 1]."""
+        unit = torch.maximum(self._deviation(), 1e-4 * self._costs.mean.abs())
+        return torch.where(unit == 0, 1.0, unit)
+
     def _rewards(self, steps: Steps) -> Tensor:
         """Minus the priced cost, centred and scaled, [N, B].
 
@@ -191,9 +208,9 @@ class DeepAgents(ABC):
         the truth. A true end has no next value to take it from, so no policy gains by it.
         """
         gamma, ended = self.env.discount, steps["terminated"].to(self._device)
-        typical = self._costs.mean[:, 0] / (1 - gamma * (1 - self._ends.mean[:, 0]))
+        typical = self._typical_value()[:, 0]
         cost = self.env.priced_cost(steps, self._price).to(self._device)
-        return (torch.where(ended, typical, (1 - gamma) * typical) - cost) / self._costs.scale[:, 0]
+        return (torch.where(ended, typical, (1 - gamma) * typical) - cost) / self._unit()[:, 0]
 
     def _descend(self, loss: Tensor) -> None:
         s = self._settings
@@ -222,6 +239,13 @@ class DeepLearner(LocalLearner):
 
     def load_state_dict(self, state: State) -> None:
         self._agents.load_state_dict(state)
+
+    def carry_over(self, earlier: State, copy_rows: Callable[[Any, Any], Any]) -> str | None:
+        state = self.state_dict()
+        if state["parts"].keys() != earlier.get("parts", {}).keys():
+            return None
+        self.load_state_dict(copy_rows(state, earlier))  # values only have to move a little
+        return "networks"
 
 
 def agent_mean(values: Tensor, active: Tensor | None) -> Tensor:

@@ -59,7 +59,7 @@ class DQNAgents(DeepAgents):
         return self._loss.target_value_network_params["weights"].data
 
     def _price_bias(self) -> Tensor:
-        return self._action_prices() / self._costs.scale
+        return self._action_prices() / self._unit()
 
     def _explore(self, scores: Tensor) -> Tensor:
         s = self._settings

@@ -1,5 +1,6 @@
 """Certainty-equivalent planning on counted transitions."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -58,6 +59,13 @@ class ModelBasedLearner(ExactLearner):
     def load_state_dict(self, state: State) -> None:
         super().load_state_dict(state)
         self._adopt(TransitionCounts.restored(state["tally"]))
+
+    def carry_over(self, earlier: State, copy_rows: Callable[[Any, Any], Any]) -> str | None:
+        if "tally" not in earlier:
+            return None
+        self._adopt(self._counts.with_earlier(self._env, earlier["tally"], copy_rows))
+        self._prices[:] = np.nan
+        return "counted transitions"
 
     def _adopt(self, counts: TransitionCounts) -> None:
         self._counts = counts

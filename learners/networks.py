@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from dcc.agents.fit import MEMORY, keeps_memory
 from dcc.agents.local_env import Batch
 from dcc.agents.policy import Policy
 from dcc.errors import InputError
@@ -171,6 +172,10 @@ class NetworkPolicy(Policy):
         scores = scores + logit_offset(self.toll, batch["slot"], batch["action_mask"])
         return best(scores) if self.greedy else scores.mT.softmax(1).mT
 
+    def built_for(self) -> dict[str, int]:
+        sizes = dict(zip(("agents", "slots", "actions"), self.toll.shape, strict=True))
+        return sizes | {"features": self.moments.mean.shape[2]}
+
 
 def logit_offset(bias: Tensor, slot: Tensor, mask: Tensor) -> Tensor:
     """What to add to scores [N, B, A]: minus the slot's price `bias`, or -inf if illegal."""
@@ -199,6 +204,8 @@ def _made(factory: NetworkFactory, inputs: int, outputs: int, seed: int) -> nn.M
             raise InputError(f"{rule}, but it raised {type(error).__name__}: {error}") from error
     if shape != [2, outputs]:
         raise InputError(f"{rule}, but for a batch of 2 it gave {shape}.")
+    if keeps_memory(copy.deepcopy(network), torch.linspace(-1, 1, 4 * inputs).reshape(4, inputs)):
+        raise InputError(f"{rule}, but {MEMORY}")
     if not any(parameter.requires_grad for parameter in network.parameters()):
         raise InputError(f"{rule}, but it has nothing to learn.")
     return network

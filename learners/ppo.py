@@ -49,7 +49,7 @@ class PPOAgents(DeepAgents):
     def _price_bias(self) -> Tensor:
         # Only the change from the usual price: a large bias would stop an action from being tried.
         usual = self._prices.mean
-        unit = self._costs.deviation + usual.abs()
+        unit = self._deviation() + usual.abs()
         return torch.where(unit > 0, _SENSITIVITY * (self._action_prices() - usual) / unit, 0.0)
 
     def _explore(self, scores: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Tabular Q-learning with action masks, compiled and parallel over agents."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -101,6 +102,33 @@ class QLearner(LocalLearner):
         self._q, self._gain, self._prices = state["q"], state["gain"], state["prices"]
         self._counts, self._steps = TransitionCounts.restored(state["tally"]), state["steps"]
         self._estimator = self._counts.estimator(self._env)
+
+    def carry_over(self, earlier: State, copy_rows: Callable[[Any, Any], Any]) -> str | None:
+        if "tally" not in earlier:
+            return None
+        before, env = self._counts.visits, self._env
+        self._counts = self._counts.with_earlier(env, earlier["tally"], copy_rows)
+        self._estimator = self._counts.estimator(env)
+        # So many visits mean a low rate, so Q starts from what they say, at the earlier prices.
+        heirs = (self._counts.visits != before).any((1, 2))
+        mean = earlier["prices"].mean(1, keepdims=True).repeat(env.slots, axis=1)
+        self._prices = copy_rows(self._prices, np.nan_to_num(mean))
+        values = self._estimator.optimal_values(self._prices, self._q, heirs)
+        tried = (self._counts.visits > 0)[:, None] & heirs[:, None, None, None]
+        self._q = np.where(tried, values - self._prices[:, :, None], self._q)
+        self._gain[heirs] = self._fitted_gain()[heirs]
+        return "counted transitions"
+
+    def _fitted_gain(self) -> Array:
+        """The gain at which the TD errors of the counted transitions sum to 0, [N]."""
+        gain, tables = np.zeros(len(self._q)), self._env.model.tables
+        for i, g in enumerate(self._kind):
+            visits, q = self._counts.visits[i], self._q[i].mean(0)
+            value = (self._q[i] + self._prices[i][:, None]).min(2).mean(0)
+            ahead = self._counts.transitions[i] @ value[tables.indices[g]]
+            now = (visits * np.where(visits > 0, self._counts.cost[i] - q, 0)).sum()
+            gain[i] = (now + self._env.clock.gamma * ahead) / max(visits.sum(), 1)
+        return gain
 
     def _values(self) -> Array:
         untried = self._counts.visits[:, None] == 0  # these still have their hopeful first value

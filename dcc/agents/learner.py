@@ -1,8 +1,8 @@
 """The contract between the coordinator and whatever learns the agents' policies."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -74,5 +74,14 @@ class LocalLearner(ABC):
         """A table that may do better than `table` when each step has its own `price` [N, T, K].
 
         It takes no samples, so only a learner with a model can offer one. The default is None.
+        """
+        return None
+
+    def carry_over(self, earlier: State, copy_rows: Callable[[Any, Any], Any]) -> str | None:
+        """Take what still holds of an `earlier` run's state, perhaps another learner's.
+
+        The transitions are the same, but costs, start, discount, criterion or slots may not be.
+        `copy_rows(own, earlier)` gives a part of the state with the heirs' rows taken over.
+        Returns a few words for what was kept, or by default None.
         """
         return None

@@ -14,7 +14,9 @@ from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock, Criterion
 from dcc.problem.finite import finite
 from dcc.problem.model import FiniteModel
+from dcc.problem.simulator import Isolated
 from dcc.problem.usage import Usage
+from dcc.settings import whole
 
 Batch: TypeAlias = dict[str, Tensor] | TensorDict
 """What agents observe, with leading axes [N, B]:
@@ -40,6 +42,7 @@ class LocalEnv:
         self._problem = problem
         self.agents = np.arange(problem.n_agents) if agents is None else np.asarray(agents)
         self.names = tuple(problem.names[agent] for agent in self.agents)
+        slots = whole("slots", slots, least=1)
         self.clock = Clock(problem.discount, slots, criterion)
         self.slots = slots
         self.discount = problem.discount
@@ -73,6 +76,7 @@ class LocalEnv:
 
         With `together`, an agent that ends early starts again without resetting its clock.
         """
+        copies, seed = whole("copies", copies), int(seed)
         return Episodes(self, copies, seed, horizon or self.horizon, together)
 
     def action_prices(self, price: Tensor) -> Tensor:
@@ -95,7 +99,7 @@ class LocalEnv:
         seen = {
             "observation": features,
             "action_mask": torch.from_numpy(self.model.tables.legal[kind]),
-            "state": torch.arange(shape[1]).expand(shape),
+            "state": torch.arange(shape[1]).repeat(shape[0], 1),
         }
         return with_slot(seen, torch.full(shape, slot), self.slots)
 
@@ -107,7 +111,10 @@ class Episodes:
         self._env = env
         self._together = together
         self._horizon = horizon
-        self._simulator = env._problem.simulator(copies, seed, env.agents)
+        simulator = env._problem.simulator(copies, seed, env.agents.copy())
+        self._simulator = (
+            simulator if getattr(simulator, "isolated", False) else Isolated(simulator)
+        )
         self._time = torch.zeros(env.n_agents, copies, dtype=torch.long)
         self.batch = self._observe()
         self.just_cut = self._time > 0
@@ -131,7 +138,7 @@ class Episodes:
             self._time[self.just_cut if self._together else ended] = 0
             self.batch = self._observe()
         return step | {
-            "action": action,
+            "action": action.clone(),
             "cost": cost,
             "usage": self._env.usage.of_actions(action),
             "terminated": terminated,

@@ -8,7 +8,7 @@ import torch
 from numba import njit
 
 from dcc.agents.local_env import LocalEnv
-from dcc.agents.policy import Policy
+from dcc.agents.policy import Policy, copied
 from dcc.arrays import Array
 from dcc.errors import require_finite
 from dcc.machine import in_lanes
@@ -49,7 +49,7 @@ def _run_compiled(env: LocalEnv, table: Array, episodes: int, seed: int) -> Meas
 def _run_batched(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Measurement:
     clock = env.clock
     running = env.start(episodes, seed, horizon=clock.episode_steps, together=True)
-    require_finite(policy(running.batch).numpy(), "policy", env.names)
+    require_finite(policy(copied(running.batch)).numpy(), "policy", env.names)
     generator = torch.Generator().manual_seed(seed + 1)
     active = torch.ones(env.n_agents, episodes)
     cost, profile = [], []

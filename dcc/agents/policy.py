@@ -1,7 +1,7 @@
 """Policies: frozen maps from what agents observe to the probabilities of their actions."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Generator, Tensor, nn
 
 from dcc.agents.local_env import Batch, LocalEnv
 from dcc.arrays import Array
+from dcc.errors import InputError
 from dcc.exact.planning import greedy
 from dcc.problem.usage import without_resources
 
@@ -24,10 +25,14 @@ class Policy(nn.Module):
         """Probabilities [N, B, A], with none on an action that `action_mask` forbids."""
         raise NotImplementedError
 
+    def built_for(self) -> dict[str, int]:
+        """Its numbers of "agents", "slots", "states", "features" and "actions", where it knows."""
+        return {}
+
     @torch.no_grad()
     def predict(self, batch: Batch, generator: Generator | None = None) -> Tensor:
         """Draw one action for each agent and copy, [N, B]."""
-        cumulative: Tensor = self(batch).cumsum(-1)
+        cumulative: Tensor = self(copied(batch)).cumsum(-1)
         draw = torch.rand(*cumulative.shape[:-1], 1, generator=generator)
         return (cumulative < (1 - draw) * cumulative[..., -1:]).sum(-1)
 
@@ -35,7 +40,7 @@ class Policy(nn.Module):
     def tabulate(self, env: LocalEnv, *, abstain: bool = False) -> Array:
         """Probabilities [N, L, S, A] on a finite problem; with `abstain`, using no resource."""
         policy = Abstaining(self, env.uses) if abstain else self
-        slots = [policy(env.every_state(slot)) for slot in range(env.slots)]
+        slots = [policy(env.every_state(slot)).clone() for slot in range(env.slots)]
         return torch.stack(slots, dim=1).float().numpy()
 
 
@@ -46,7 +51,7 @@ class TablePolicy(Policy):
 
     def __init__(self, probabilities: ArrayLike | Tensor) -> None:
         super().__init__()
-        self.register_buffer("probabilities", torch.as_tensor(probabilities).float().contiguous())
+        self.register_buffer("probabilities", _own_table(probabilities))
 
     def forward(self, batch: Batch) -> Tensor:
         rows = torch.arange(len(self.probabilities))[:, None]
@@ -54,6 +59,9 @@ class TablePolicy(Policy):
         allowed = self.probabilities[rows, batch["slot"], batch["state"]] * mask
         allowed = torch.where(allowed.sum(-1, keepdim=True) > 0, allowed, mask.float())
         return allowed / allowed.sum(-1, keepdim=True)
+
+    def built_for(self) -> dict[str, int]:
+        return _table_sizes(self.probabilities)
 
     def tabulate(self, env: LocalEnv, *, abstain: bool = False) -> Array:
         return super().tabulate(env, abstain=True) if abstain else self.probabilities.numpy()
@@ -66,16 +74,16 @@ class GreedyPolicy(Policy):
 
     def __init__(self, values: ArrayLike | Tensor) -> None:
         super().__init__()
-        # NumPy here and in `tabulate`: PyTorch would wake threads, which then spin for a while on
-        # the cores that compiled loops are about to need.
-        table = np.array(torch.as_tensor(values).numpy(force=True), np.float32, order="C")
-        self.register_buffer("values", torch.from_numpy(table))
+        self.register_buffer("values", _own_table(values))
 
     def forward(self, batch: Batch) -> Tensor:
         rows = torch.arange(len(self.values))[:, None]
         values = self.values[rows, batch["slot"], batch["state"]]
         best = values.masked_fill(~batch["action_mask"], torch.inf).argmin(-1)
         return torch.eye(values.shape[-1])[best]
+
+    def built_for(self) -> dict[str, int]:
+        return _table_sizes(self.values)
 
     def tabulate(self, env: LocalEnv, *, abstain: bool = False) -> Array:
         allowed = env.model.tables.legal[env.model.kind[env.agents]]
@@ -99,6 +107,9 @@ class Abstaining(Policy):
         probabilities: Tensor = self.policy({**batch, "action_mask": mask})
         return probabilities
 
+    def built_for(self) -> dict[str, int]:
+        return self.policy.built_for()
+
 
 class Blend(Policy):
     """In every step, each agent follows one of `policies`, drawn by its `weights` [N, P]."""
@@ -111,8 +122,11 @@ class Blend(Policy):
         self.register_buffer("weights", torch.tensor(np.asarray(weights), dtype=torch.float32))
 
     def forward(self, batch: Batch) -> Tensor:
-        each = torch.stack([policy(batch) for policy in self.policies], dim=-1)
+        each = torch.stack([policy(copied(batch)).clone() for policy in self.policies], dim=-1)
         return (each * self.weights[:, None, None]).sum(-1)
+
+    def built_for(self) -> dict[str, int]:
+        return cast(Policy, self.policies[0]).built_for()
 
 
 class Joined(Policy):
@@ -130,3 +144,26 @@ class Joined(Policy):
             for policy, rows in zip(self.policies, self.groups, strict=True)
         ]
         return torch.cat(parts)[self._order]
+
+    def built_for(self) -> dict[str, int]:
+        return cast(Policy, self.policies[0]).built_for() | {"agents": len(self._order)}
+
+
+def copied(batch: Batch) -> dict[str, Tensor]:
+    """`batch`, for a policy that may work on it in place."""
+    return {key: value.clone() for key, value in batch.items()}
+
+
+def _own_table(table: ArrayLike | Tensor) -> Tensor:
+    # NumPy here and in `tabulate`: PyTorch would wake threads, which then spin for a while on the
+    # cores that compiled loops are about to need.
+    array = table.numpy(force=True) if isinstance(table, Tensor) else table
+    return torch.from_numpy(np.array(array, np.float32, order="C"))
+
+
+def _table_sizes(table: Tensor) -> dict[str, int]:
+    if table.ndim != 4:
+        raise InputError(
+            f"The policy has shape {list(table.shape)}, not [agents, slots, states, actions]."
+        )
+    return dict(zip(("agents", "slots", "states", "actions"), table.shape, strict=True))

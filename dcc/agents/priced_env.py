@@ -13,6 +13,7 @@ from dcc.agents.local_env import Batch, Episodes, LocalEnv
 from dcc.agents.outside import feature_space, made_legal
 from dcc.arrays import Array
 from dcc.errors import InputError
+from dcc.settings import whole
 
 
 class PricedEnv(gymnasium.Env):
@@ -28,6 +29,7 @@ class PricedEnv(gymnasium.Env):
     ) -> None:
         if not 0 <= agent < env.n_agents:
             raise InputError(f"There is no agent {agent}: they run from 0 to {env.n_agents - 1}.")
+        agent = whole("agent", agent)
         self._env = env.subgroup([agent])
         self.name = env.names[agent]
         self.discount = env.discount

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dcc.agents.fit import MEMORY, keeps_memory
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import Batch, LocalEnv
 from dcc.agents.outside import global_seeds
@@ -90,6 +91,10 @@ class SingleAgentLearner(LocalLearner):
     def setup(self, env: LocalEnv, seed: int) -> None:
         self._group = env
         self._envs = [_Rationed(env, row, tabular=self.tabular) for row in range(env.n_agents)]
+        trial = env.every_state(0) if env.is_finite else env.start(copies=5, seed=0).batch
+        self._trial = agent_input(trial, env.n_states if self.tabular else None)[:, :64].clone()
+        if not env.is_finite:  # start states may all be alike
+            self._trial += torch.linspace(0, 0.1, 5)[:, None]
         self._models = []
         for position, own in zip(env.agents, self._envs, strict=True):
             with _seeded(own, derive_seed(seed, int(position))):
@@ -111,13 +116,21 @@ class SingleAgentLearner(LocalLearner):
             states = env.n_states if self.tabular else None
             inputs = [agent_input(env.every_state(slot), states) for slot in range(env.slots)]
             scores = [_scores(actors, seen, env.names, env.n_actions) for seen in inputs]
+            self._refuse_memory(actors)
             return GreedyPolicy(-torch.stack(scores, dim=1))
         if not all(isinstance(actor, nn.Module) for actor in actors):
             raise InputError(
                 f"{type(self).__name__}.actor must return an nn.Module, to serve a problem that "
                 "is not finite. Return one, or set needs_model = True."
             )
+        self._refuse_memory(actors)
         return _ActorPolicy(actors, env.names)
+
+    def _refuse_memory(self, actors: Sequence[Any]) -> None:
+        for actor, seen, name in zip(actors, self._trial, self._group.names, strict=True):
+            actor = copy.deepcopy(actor) if isinstance(actor, nn.Module) else actor
+            if keeps_memory(actor, seen):
+                raise InputError(f"{type(self).__name__}.actor, for agent {name!r}: {MEMORY}")
 
     def state_dict(self) -> State:
         named = zip(self._group.names, self._models, strict=True)
@@ -150,6 +163,9 @@ class _ActorPolicy(Policy):
         self.actors = nn.ModuleList(actors)
         self._names = names
 
+    def built_for(self) -> dict[str, int]:
+        return {"agents": len(self._names)}
+
     def forward(self, batch: Batch) -> Tensor:
         mask = batch["action_mask"]
         scores = _scores(list(self.actors), batch["observation"], self._names, mask.shape[-1])
@@ -160,7 +176,7 @@ def _scores(actors: Sequence[Any], inputs: Tensor, names: Sequence[str], actions
     """Each agent's scores [N, B, A], made finite so that a mask always outweighs them."""
     each = []
     for actor, seen, name in zip(actors, inputs, names, strict=True):
-        scores = torch.as_tensor(actor(seen)).float()
+        scores = torch.as_tensor(actor(seen.clone())).float()
         if scores.shape != (seen.shape[0], actions):
             raise InputError(
                 f"An actor must give one score for each action, [{len(seen)}, {actions}] for "

@@ -1,6 +1,7 @@
 """Runs the contract of `LocalLearner`, and says in plain words where a learner breaks it."""
 
 import copy
+import sys
 
 import numpy as np
 import torch
@@ -18,35 +19,51 @@ from dcc.problem.base import SharedResourceProblem
 
 _SLOTS = 3
 _BRIEF, _STRETCH, _MOST_STRETCHES = 300, 1024, 24  # steps, steps, and stretches at one price
+_LONGER = (2_500, 10_000, 40_000)
 _DEAR = 3 * SAVING
 
 
-def check_learner(learner: LearnerSpec, problem: SharedResourceProblem | None = None) -> None:
+def check_learner(
+    learner: LearnerSpec, problem: SharedResourceProblem | None = None, *, quiet: bool = False
+) -> None:
     """Raise `InputError` unless `learner`, an object, a name or a table, keeps the contract.
 
     The checks are of shapes, masks, the step budget, seeding, saving and restoring, and the
     response to price. They run on copies of the learner, on a tiny problem. Given a `problem`,
     the learner must be able to serve it, and is also tried briefly on its first agents.
+    Unless `quiet`, each stage is named on standard error as it begins.
     """
     learner = plugins.build("learner", learner, LocalLearner)
     if problem is not None:
         refuse_unfit(type(learner), problem, "discounted")
-    place = ""
+    place, name = "", plugins.name_of("learner", type(learner))
+    stages = iter(range(1, 5 + (problem is not None)))
+
+    def begin(stage: str) -> None:
+        if not quiet:
+            count = f"{next(stages)}/{4 + (problem is not None)}"
+            print(f"Checking {name} [{count}]: {stage}", file=sys.stderr, flush=True)
+
     try:
         finite = FiniteTrial()
+        begin("the step budget")
         _check_budget(learner, finite)
+        begin("masks, seeds, saving and restoring")
         _check_briefly(learner, LocalEnv(finite, slots=_SLOTS))
         if learner.supports_average:
             place = " under the average criterion"
             _check_briefly(learner, LocalEnv(finite, criterion="average"))
         place = ""
         env = LocalEnv(finite, slots=_SLOTS) if learner.needs_model else _without_model(learner)
+        begin("learning at one price after another, which takes longest")
         _check_learning(learner, env)
+        begin("a price for each agent and slot")
+        _check_prices(learner, env)
         if problem is not None:
             place = f" on {type(problem).__name__}"
+            begin(f"a few steps{place}")
             _check_briefly(learner, LocalEnv(problem, range(min(problem.n_agents, 3))))
     except InputError as fault:
-        name = plugins.name_of("learner", type(learner))
         raise InputError(f"The learner {name} fails{place}. {fault}") from fault.__cause__
 
 
@@ -173,6 +190,7 @@ def _check_learning(learner: LocalLearner, env: LocalEnv) -> None:
     """Let it learn at one price after another, and look at the policies along the way."""
     subject, heir = Subject(learner, env), Subject(learner, env)
     everywhere = torch.ones(env.n_agents, env.slots, 1, dtype=torch.bool)
+    _check_updates(learner, env)
     if not _follows(subject, ~everywhere):
         raise InputError(
             f"It does not learn: after {_STRETCH * _MOST_STRETCHES} steps it still avoids a "
@@ -200,13 +218,39 @@ def _check_learning(learner: LocalLearner, env: LocalEnv) -> None:
                 "differently. Keep all that was learned in parameters or registered buffers."
             )
     _check_restoring(subject, heir, _STRETCH)
-    subject.setup()
+
+
+def _check_prices(learner: LocalLearner, env: LocalEnv) -> None:
+    subject = Subject(learner, env)
     agent, slot = torch.arange(env.n_agents)[:, None], torch.arange(env.slots)
     if not _follows(subject, ((agent + slot) % 2 == 1)[..., None]):
         raise InputError(
             "It mixes up prices. Each agent has its own for each slot and resource: price[agent, "
             'slot, resource], and its policy must tell the slots apart by batch["slot"].'
         )
+
+
+def _check_updates(learner: LocalLearner, env: LocalEnv) -> None:
+    """Name a learner that needs more steps in one call for an update than it is likely to get."""
+
+    def updates(steps: int, calls: int) -> bool:
+        subject = Subject(learner, env)
+        untrained = stored(subject.policy().state_dict())
+        for call in range(calls):
+            subject.learn(0.0, steps, seed=call)
+            if difference(untrained, stored(subject.policy().state_dict())):
+                return True
+        return False
+
+    if not updates(_STRETCH, _MOST_STRETCHES):
+        for steps in _LONGER:
+            if updates(steps, 1):
+                raise InputError(
+                    f"Its rollout is too long: calls of {_STRETCH:,} steps never end in an update, "
+                    f"but one of {steps:,} does. A run gives each call only a part of a round's "
+                    "steps, and an unfinished rollout is lost. Use rollouts of a few hundred steps "
+                    "(in Stable-Baselines3, n_steps=256 or a lower learning_starts)."
+                )
 
 
 def _follows(subject: Subject, dear: Tensor, steps: int = _STRETCH) -> bool:

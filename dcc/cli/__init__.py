@@ -2,7 +2,9 @@
 
 import importlib
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
 
 from cyclopts import App, CycloptsError, Parameter
@@ -15,7 +17,8 @@ _COMMANDS = ("train", "resume", "evaluate", "export", "report", "compare", "repr
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status: 2 for bad input, 1 if training failed."""
     try:
-        status = _app()(arguments, print_error=False, exit_on_error=False)
+        with _plain_warnings():
+            status = _app()(arguments, print_error=False, exit_on_error=False)
     except CycloptsError as error:
         return _fail(f"{str(error).strip()} See --help.", 2)
     except InputError as error:
@@ -43,6 +46,17 @@ def _app() -> App:
         module = importlib.import_module(f"dcc.cli.{name}")
         app.command(getattr(module, name), sort_key=position)
     return app
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show warnings without the line of Python that raised them."""
+    usual = warnings.formatwarning
+    warnings.formatwarning = lambda message, *_, **__: f"dcc: warning: {message}\n"  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual
 
 
 def _fail(message: str, status: int) -> int:

@@ -37,6 +37,7 @@ def evaluate(
     if seed is None or seed < 0:
         raise InputError(f"--seed is {seed}, but it should be at least 0.")
 
+    from dcc.agents.fit import check_table
     from dcc.agents.policy import TablePolicy
     from dcc.agents.policy_file import read_policy_json
     from dcc.joint import evaluation
@@ -51,7 +52,7 @@ def evaluate(
     if policy is None:
         acting = run.policy
     else:
-        evaluation.check_table(problem, table := read_policy_json(policy, problem))
+        check_table(problem, table := read_policy_json(policy, problem))
         acting = TablePolicy(table)
     if drift is not None:
         from dcc.joint.drift import with_drift

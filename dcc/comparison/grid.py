@@ -18,6 +18,7 @@ from dcc.runs.config import ProblemConfig, RunConfig, check_keys
 from dcc.runs.layers import Table, layered, nested
 from dcc.runs.layout import label_of
 from dcc.runs.recording import record
+from dcc.settings import plain
 
 DEFAULT_METHODS = ("dcc", "iql", "never")
 DEFAULT_SEEDS = 5
@@ -151,7 +152,7 @@ def _sized(config: Table, size: int | None) -> Table:
 
 
 def _seeds(seeds: Any) -> list[Any]:
-    if type(seeds) is not int:
+    if type(seeds := _as_int(plain(seeds))) is not int:
         return _distinct("seeds", seeds, least=0)
     if not 1 <= seeds <= MOST_CELLS:
         raise InputError(f"seeds is {seeds}, but it should be a count from 1 to {MOST_CELLS}.")
@@ -159,10 +160,15 @@ def _seeds(seeds: Any) -> list[Any]:
 
 
 def _distinct(name: str, given: Any, *, least: int) -> list[Any]:
-    values = list(given) if isinstance(given, list | tuple | range) else [given]
+    given = plain(given)
+    values = list(map(_as_int, given if isinstance(given, list | tuple | range) else [given]))
     whole = all(type(value) is int and value >= least for value in values)
     if not (values and whole and len(set(values)) == len(values)):
         raise InputError(
             f"{name} is {given!r:.60}, but it should list different whole numbers, {least} or more."
         )
     return values
+
+
+def _as_int(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value

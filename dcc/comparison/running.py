@@ -14,6 +14,7 @@ from dcc.runs import layout
 from dcc.runs.config import RunConfig
 from dcc.runs.layers import Source, read_table
 from dcc.runs.stored import SETTINGS
+from dcc.settings import whole
 
 __all__ = ["Comparison", "compare", "load_comparison"]
 
@@ -51,8 +52,7 @@ def compare(
 
 def carry_out(cells: Sequence[Cell], folder: Path, *, jobs: int, **how: Any) -> Comparison:
     """Train `cells` as `run_cells` does, and keep `folder`'s tables true whatever happens."""
-    if type(jobs) is not int or jobs < 1:
-        raise InputError(f"jobs is {jobs!r}, but it should be a whole number, 1 or more.")
+    jobs = whole("jobs", jobs, least=1)
     _check_free(folder)
     with layout.locked(folder):
         errors: Mapping[Path, str] = {}

@@ -9,10 +9,10 @@ The coordinator minimises the surrogate cost J(theta) = sum_i J_i(theta).
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,9 +22,11 @@ from dcc.agents.choice import Learners, assign, describe_groups, named
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
+from dcc.coordination import diagnosis
+from dcc.coordination.enforcement import EPISODE_FACTOR
 from dcc.coordination.gradients import SPSA, Sensitivities, Solution, from_multipliers
 from dcc.coordination.incumbent import Incumbent
-from dcc.coordination.inheritance import inherit_learning, matched_agents
+from dcc.coordination.inheritance import inherit
 from dcc.coordination.limits import Limits
 from dcc.coordination.multipliers import MultiplierRule
 from dcc.coordination.pricing import PRICINGS, CongestionEstimate, estimated_cost
@@ -32,7 +34,8 @@ from dcc.coordination.schedule import Schedule, Steps
 from dcc.coordination.selection import Selection
 from dcc.coordination.settings import Settings
 from dcc.coordination.theta import Descent, ThetaOptimizer
-from dcc.errors import InputError, require_finite
+from dcc.errors import InputError, require_finite, warn
+from dcc.exact.bound import lower_bound
 from dcc.joint.evaluation import evaluate
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, Role, SlotReport
@@ -42,8 +45,9 @@ from dcc.problem.given import per_agent
 from dcc.problem.memory import require_memory
 from dcc.seeding import derive_seed
 from dcc.settings import settings_of
+from dcc.training.diagnosis import is_optimal, worse_than_never
 from dcc.training.events import Callback, MultiplierEvent, RoundEvent
-from dcc.training.result import Result
+from dcc.training.result import Finding, Result
 from dcc.training.trainer import Trainer
 
 
@@ -98,6 +102,8 @@ class ConstraintCoordinator(Trainer):
         self.multipliers = np.zeros_like(self.theta)
         self._carried = np.zeros_like(self.theta)  # the part of a price that outlives its round
         self._coupling = np.zeros_like(self.theta)  # as last reported
+        self._loads: list[Array] = []  # those budgeted around the last few rounds, each [K]
+        self._inherited_steps = 0
         agents = env, self._groups, derive_seed(s.seed, "setup"), s.episodes
         ray = s.workers, s.ray_address, s.patience
         self._pool = RemotePool(ray, *agents) if s.workers or s.ray_address else AgentPool(*agents)
@@ -169,6 +175,8 @@ class ConstraintCoordinator(Trainer):
         )
         require_finite(proposal, "budget", self.problem.names)
         self.theta = self._limits.project(proposal)
+        before, after = (self._limits.load(self.clock, each) for each in (theta, self.theta))
+        self._loads = [*(self._loads or [before])[-diagnosis.WATCHED_ROUNDS :], after]
         if s.warm_start == "last":
             self._carried = now.estimate.congestion + self.multipliers
         else:
@@ -240,17 +248,49 @@ class ConstraintCoordinator(Trainer):
 
     def _result(self) -> Result:
         self._pool.wait()
-        final = self._selection.finish(self._seed("finish"))._asdict()
+        final, self._abstention = self._selection.finish(self._seed("finish"))
         self.learning_steps, self.evaluation_steps = self._pool.samples()
-        return Result.of(
+        result = Result.of(
             self.problem,
             clock=self.clock,
             rounds=self.round,
             best_round=self._selection.best.round,
             numbers_sent=self._pool.sent,
             numbers_received=self._pool.received,
-            **final | self._progress(),
+            **final._asdict() | self._progress(),
         )
+        # A policy that passes a limit, however slightly, is held against all that pass it as far.
+        widened = self._limits.widened(self.clock.overall(result.usage))
+        return replace(result, lower_bound=self._bound(*widened)) if widened else result
+
+    def _diagnose(self, result: Result) -> Iterator[Finding]:
+        episodes, abstention = self.settings.episodes, self._abstention
+        if result.never_cost is None:  # its interval is about that of the result, for as many
+            noise = (
+                result.evaluation.interval * (self.problem.evaluation_episodes / episodes) ** 0.5
+            )
+            yield from worse_than_never(
+                result, estimated_cost(self.problem, self.clock, abstention), noise
+            )
+        yield from super()._diagnose(result)
+        forced = self.clock.weights @ abstention.profile
+        yield from diagnosis.limits_not_met(result, self._limits, forced, EPISODE_FACTOR * episodes)
+        if not is_optimal(result):
+            yield from diagnosis.policy_unchanged(result, self._pool.has_changed())
+            yield from diagnosis.theta_moving(result, self._loads)
+            steps = self._inherited_steps + self.learning_steps
+            yield from diagnosis.too_few_samples(result, self._groups, steps)
+
+    @cached_property
+    def lower_bound(self) -> float | None:
+        """What no policy within the operator's limits can beat. Training never reads it."""
+        return self._bound(self._limits.cap, self._limits.upper)
+
+    def _bound(self, cap: Array, ceiling: Array) -> float | None:
+        if not self.problem.is_finite:
+            return None
+        caps = dict(zip(self.problem.resources, cap, strict=True))
+        return lower_bound(self.problem, criterion=self.clock.criterion, cap=caps, ceiling=ceiling)
 
     def fit(self) -> Result:
         with closing(self._pool):
@@ -259,15 +299,20 @@ class ConstraintCoordinator(Trainer):
     def start_from(self, previous: Trainer) -> None:
         if not isinstance(previous, ConstraintCoordinator) or self.round:
             raise InputError("Only a new run of dcc can start from another run of dcc.")
-        found = matched_agents(self.problem, previous.problem)
-        known, theta = found >= 0, self.theta.copy()
-        if previous.clock == self.clock:
-            theta[known] = previous.theta[found[known]]
-            self._selection.last.profile[known] = previous._selection.last.profile[found[known]]
+        legacy = inherit(self.problem, self._pool, previous.problem, previous._pool)
+        known, theta = legacy.matches >= 0, self.theta.copy()
+        sources = legacy.matches[known]
+        if previous.clock.slots == self.clock.slots:
+            theta[known] = previous.theta[sources]
         else:
-            theta[known] = previous.clock.overall(previous.theta)[found[known], None]
+            theta[known] = previous.clock.overall(previous.theta)[sources, None]
+        if previous.clock == self.clock:
+            self._selection.last.profile[known] = previous._selection.last.profile[sources]
         self.theta = self._limits.project(theta)
-        inherit_learning(self._pool, previous._pool, found)
+        if legacy.learned.all():
+            self._inherited_steps = previous._inherited_steps + previous.learning_steps
+        if legacy.losses:
+            warn(" ".join(["Not all was inherited from the earlier run.", *legacy.losses]))
 
     def blank_policy(self, agents: Array | None) -> Policy:
         return self._pool.blank_policy(agents)
@@ -290,6 +335,8 @@ class ConstraintCoordinator(Trainer):
             "carried": self._carried,
             "coupling": self._coupling,
             "head_start": 0,  # part of the format, but no longer read
+            "loads": self._loads,
+            "inherited_steps": self._inherited_steps,
             "fleet": self._pool.state_dict(),
             "keeper": self._selection.state_dict(),
             "schedule": self._schedule.state_dict(),
@@ -301,6 +348,7 @@ class ConstraintCoordinator(Trainer):
         super().load_state_dict(state)
         self.theta, self.multipliers = state["theta"], state["multipliers"]
         self._carried, self._coupling = state["carried"], state["coupling"]
+        self._loads, self._inherited_steps = state.get("loads", []), state.get("inherited_steps", 0)
         self._pool.load_state_dict(state["fleet"])
         self._selection.load_state_dict(state["keeper"])
         self._schedule.load_state_dict(state["schedule"])

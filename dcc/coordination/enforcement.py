@@ -10,21 +10,24 @@ EPISODE_FACTOR = 8  # the last measurements of a run have this many times the ep
 
 
 def enforce_budgets(
-    pool: AgentPool, report: StepReport, theta: Array, slack: float, seed: int
+    pool: AgentPool,
+    report: StepReport,
+    abstention: StepReport,
+    theta: Array,
+    slack: float,
+    seed: int,
 ) -> StepReport:
     """Mix abstention into the final policies of `report` that are over budget, in the share
 
     (usage - budget) / (usage - usage when abstaining).
     """
-    clock, least = pool.clock, None
-    budget = clock.overall(theta) + slack
+    clock = pool.clock
+    least = clock.weights @ abstention.profile
+    budget = np.maximum(clock.overall(theta), least) + slack
     for _ in range(4):  # once is enough for tables; a blend of networks is not linear
         usage = clock.overall(clock.by_slot(report.profile))
         if (usage <= budget + slack / 2).all():
             break
-        if least is None:
-            pool.hold(Role.ABSTAINING)
-            least = clock.overall(pool.measure_slots(Role.ABSTAINING, seed).usage)
         pool.measure_slots(Role.FINAL, seed, EPISODE_FACTOR)
         share = ((usage - budget) / np.maximum(usage - least, 1e-12)).max(1).clip(0, 1)
         pool.mix(Role.FINAL, [Role.FINAL, Role.ABSTAINING], np.column_stack([1 - share, share]))

@@ -8,6 +8,7 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.problem.base import SharedResourceProblem
+from dcc.problem.clock import Clock
 from dcc.problem.given import per_agent, per_resource
 from dcc.problem.usage import MOST_USAGE
 
@@ -23,6 +24,8 @@ class Limits:
         self.weights = problem.weights[:, None]
         self.floor = per_agent(problem, "floor", floor, 0.0) * reaches
         self.ceiling = per_agent(problem, "ceiling", ceiling, MOST_USAGE) * reaches
+        self.upper = np.where(reaches, self.ceiling, MOST_USAGE)[:, 0]
+        """The ceilings that the operator set, [N, K], without those of resources out of reach."""
         self.cap = per_resource(problem, "cap", cap)
         capped = np.isfinite(self.cap).any()
         self.set_by_operator = bool(capped or self.floor.any() or (self.ceiling < reaches).any())
@@ -39,6 +42,17 @@ class Limits:
     def project(self, theta: Array) -> Array:
         """The allowed budgets nearest to `theta` [N, L, K]."""
         return self._clip(theta - self.weights * self._cut(theta))
+
+    def load(self, clock: Clock, theta: Array) -> Array:
+        """The budgeted load over all slots, [K]."""
+        return clock.overall((self.weights * theta).sum(0))
+
+    def widened(self, usage: Array) -> tuple[Array, Array] | None:
+        """`cap` and `upper`, raised to hold `usage` [N, K]. None if they hold it as they are."""
+        cap = np.maximum(self.cap, (self.weights[:, 0] * usage).sum(0))
+        upper = np.maximum(self.upper, usage.clip(0, MOST_USAGE))
+        within = np.allclose(cap, self.cap, 1e-9, 0) and np.allclose(upper, self.upper, 0, 1e-12)
+        return None if within else (cap, upper)
 
     def held_back(self, theta: Array) -> Array:
         """`theta` less its projection, as far as the operator's limits are the cause."""

@@ -23,13 +23,16 @@ _PRESENT, _ABSTAINING, _FREE = range(3)  # the first options
 
 
 def reallocate(
-    problem: SharedResourceProblem, pool: AgentPool, report: StepReport, seed: int
+    problem: SharedResourceProblem, pool: AgentPool, report: StepReport, idle: StepReport, seed: int
 ) -> tuple[StepReport, Array]:
-    """Improve the final policies of `report`. Returns their new one, and who has changed, [N]."""
+    """Improve the final policies of `report`. Returns their new one, and who has changed, [N].
+
+    `idle` reports on the abstaining policies.
+    """
     small = (
         pool.clock.slots * pool.env.model.tables.legal[0].size * len(report.cost) <= _MOST_ENTRIES
     )
-    if not small or not (options := _ladder(pool, report, seed)):
+    if not small or not (options := _ladder(pool, report, idle, seed)):
         return report, np.zeros(problem.n_agents, bool)
     choice = _search(Menu(problem, pool.clock, list(options.values())), problem.weights.sum(1))
     for index, (policy, option) in list(enumerate(options.items()))[1:]:
@@ -38,7 +41,9 @@ def reallocate(
     return report, choice != _PRESENT
 
 
-def _ladder(pool: AgentPool, report: StepReport, seed: int) -> dict[PolicyId, StepReport]:
+def _ladder(
+    pool: AgentPool, report: StepReport, idle: StepReport, seed: int
+) -> dict[PolicyId, StepReport]:
     """The present policies and the others on offer, or nothing if no learner can find any."""
     options: dict[PolicyId, StepReport] = {Role.FINAL: report}
     agents, _, resources = report.profile.shape
@@ -53,8 +58,6 @@ def _ladder(pool: AgentPool, report: StepReport, seed: int) -> dict[PolicyId, St
 
     if (free := offer(np.zeros((agents, resources)))) is None:
         return {}
-    pool.hold(Role.ABSTAINING)
-    idle = report.replaced(pool.listen(), pool.measure_steps(Role.ABSTAINING, seed))
     usage = (pool.clock.weights @ free.profile).sum(1)
     worth = ((idle.cost - free.cost) / np.maximum(usage, 1e-3)).clip(0)[:, None]
     for rung in _RUNGS:

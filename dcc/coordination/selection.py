@@ -46,7 +46,7 @@ class Selection:
         tables = problem.is_finite
         # A policy may bring its own budget only in a run that seeks the least true cost.
         free = settings.pricing == "expected" and settings.keep == "best"
-        free = free and settings.theta_step != 0 and not limits.set_by_operator
+        self._free = free = free and settings.theta_step != 0 and not limits.set_by_operator
         self._refinements = settings.refinements if free and tables else 0
         # While theta lags behind, a network blended with abstention is much worse than unmixed.
         self._offers_unmixed = free and not tables
@@ -98,29 +98,35 @@ class Selection:
             return saving
         return None
 
-    def finish(self, seed: int) -> Final:
-        """Improve the `best` policies, and hold them to their budgets."""
+    def finish(self, seed: int) -> tuple[Final, StepReport]:
+        """The `best` policies, improved and held to their budgets, and a report on abstaining."""
         problem, pool, clock = self._problem, self._pool, self._pool.clock
         pool.link.mend()  # the first and the last measurement wait for every agent
         pool.choose(Role.FINAL, Role.BEST, np.ones(problem.n_agents, bool))
         report = pool.measure_steps(Role.FINAL, seed, EPISODE_FACTOR)
+        pool.hold(Role.ABSTAINING)
+        abstention = pool.measure_steps(Role.ABSTAINING, seed)
         own = np.full(problem.n_agents, self.best.unmixed)
         if self._refinements:
             pool.link.lose(self._missing, np.random.default_rng(seed), report)
-            report, moved = reallocate(problem, pool, report, seed)
+            report, moved = reallocate(problem, pool, report, abstention, seed)
             report, refined = refine(problem, pool, report, self._refinements, seed)
             own |= moved | refined
             pool.link.mend()
         # Such a policy brings its own budget, and its multiplier is what it costs the others.
         own = own[:, None, None]
         theta = np.where(own, clock.by_slot(report.profile).clip(0, MOST_USAGE), self.best.theta)
-        report = enforce_budgets(pool, report, theta, self._slack, seed)
+        if self._free:  # a budget that nobody has limited covers the uses that are forced
+            theta = (
+                theta + (clock.weights @ abstention.profile - clock.overall(theta)).clip(0)[:, None]
+            ).clip(0, MOST_USAGE)
+        report = enforce_budgets(pool, report, abstention, theta, self._slack, seed)
         estimate = self._pricing(problem, clock, theta, report.profile)
         externality = (estimate.marginal(theta) - estimate.congestion).clip(0)
         multipliers = np.where(own, externality, self.best.multipliers)
         policy = pool.policy(Role.FINAL)
         pool.tidy()
-        return Final(policy, theta, multipliers, estimate.surrogate_cost(clock, report))
+        return Final(policy, theta, multipliers, estimate.surrogate_cost(clock, report)), abstention
 
     def _fits_cap(self, best: Incumbent) -> bool:
         """An unheard agent keeps the budget of an earlier round, for which there may be no room."""

@@ -13,6 +13,7 @@ from dcc.exact.chains import Chains
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Criterion
 from dcc.problem.finite import finite
+from dcc.settings import whole
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ def solve_constrained(
     criterion: Criterion = "discounted",
 ) -> ConstrainedOptimum:
     """Minimise local cost + `congestion` * usage, subject to usage <= `theta`; both are [K]."""
+    agent, congestion = (
+        whole("agent", agent, -problem.n_agents),
+        np.asarray(congestion, dtype=float),
+    )
     model, uses = finite(problem).model.of(agent), problem.uses[agent]
     state, action = np.nonzero(model.legal)
     pairs, size = len(state), len(model.start)

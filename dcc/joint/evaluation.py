@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from dcc.agents.local_env import LocalEnv
+from dcc.agents.fit import check_table, fitted_env
 from dcc.agents.policy import Policy, TablePolicy
 from dcc.arrays import Array
 from dcc.errors import InputError
@@ -14,8 +14,8 @@ from dcc.intervals import half_width
 from dcc.joint.system import JointSystem
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock, Criterion
-from dcc.problem.finite import finite
 from dcc.seeding import derive_seed
+from dcc.settings import whole
 
 _MOST_COPIES = 500_000  # of single agents at one time, which bounds memory
 
@@ -33,8 +33,13 @@ class Evaluation:
         return float(self.agent_costs.mean())
 
     @property
-    def fairness(self) -> float:
-        """Jain's index of the agents' costs: 1 if all are equal, 1 / N if one bears them all."""
+    def fairness(self) -> float | None:
+        """Jain's index of the agents' costs: 1 if all are equal, 1 / N if one bears them all.
+
+        Shares of a sum mean nothing if some agents pay and others gain, so then it is None.
+        """
+        if self.agent_costs.min() < 0 < self.agent_costs.max():
+            return None
         square = float((self.agent_costs**2).mean())
         return self.cost**2 / square if square else 1.0
 
@@ -48,12 +53,13 @@ def evaluate(
 ) -> Evaluation:
     """The true cost of `policy`: exact on a finite problem, and otherwise by `simulate`.
 
-    `slots` is the L that the policy was trained with. A `TablePolicy` knows its own.
+    `slots` is the L that the policy was trained with. Ours know their own.
     """
-    if not (problem.is_finite and policy.independent):
+    if not (problem.is_finite and getattr(policy, "independent", False)):
         return simulate(problem, policy, slots=slots, criterion=criterion)
-    table = policy.tabulate(LocalEnv(problem, slots=_slots(policy, slots)))
-    check_table(problem, table)
+    table = policy.tabulate(fitted_env(problem, policy, slots))
+    if not isinstance(policy, TablePolicy):
+        check_table(problem, table)
     return Evaluation(*exact_costs(problem, table, criterion))
 
 
@@ -67,11 +73,11 @@ def simulate(
     seed: int = 0,
 ) -> Evaluation:
     """Estimate the true cost of `policy` by running the whole fleet `episodes` times."""
-    slots = _slots(policy, slots)
+    slots, seed = fitted_env(problem, policy, slots).slots, int(seed)
     weights = Clock(problem.discount, slots, criterion).simulated_weights()
     if episodes is None:
         episodes = max(4, problem.evaluation_episodes // (1 if criterion == "discounted" else 16))
-    if episodes < 2:
+    if (episodes := whole("episodes", episodes)) < 2:
         raise InputError(f"episodes is {episodes}, but an interval needs at least 2.")
     costs = []
     usage = np.zeros((problem.n_agents, slots, len(problem.resources)))
@@ -84,36 +90,14 @@ def simulate(
         generator = torch.Generator().manual_seed(stream + 1)
         costs.append(np.zeros((problem.n_agents, copies)))
         for time, weight in enumerate(weights):
-            step = system.step(policy.predict(system.batch, generator))
+            action = policy.predict(system.batch, generator)
+            if not (legal := system.batch["action_mask"].gather(2, action[..., None])).all():
+                name = problem.names[int(legal.all(1).byte().argmin())]
+                raise InputError(f"The policy of {name!r} takes an action that its mask forbids.")
+            step = system.step(action)
             costs[-1] += weight * step["cost"].numpy()
             usage[:, time % slots] += weight * step["usage"].numpy().sum(1)
     slot_weights = np.bincount(np.arange(len(weights)) % slots, weights)
     each = np.concatenate(costs, axis=1)
     usage = usage / slot_weights[:, None] / episodes
     return Evaluation(each.mean(1), usage, half_width(each.mean(0)))
-
-
-def check_table(problem: SharedResourceProblem, table: Array) -> None:
-    """Refuse probabilities [N, L, S, A] that are not a policy of this finite problem."""
-    model = finite(problem).model
-    legal = model.tables.legal[model.kind]
-    if table.ndim != 4 or table[:, 0].shape != legal.shape:
-        raise InputError(
-            f"The policy has shape {list(table.shape)}, but the problem needs [agents, slots, "
-            f"states, actions] = [{len(legal)}, slots, {legal.shape[1]}, {legal.shape[2]}]."
-        )
-    real = np.arange(legal.shape[1]) < model.tables.size[model.kind, None]
-    for slot in range(table.shape[1]):
-        chances = table[:, slot]
-        wrong = ~(np.abs(chances.sum(2) - 1) < 1e-4) | ((chances != 0) & ~legal).any(2)
-        wrong = real & (wrong | (chances < 0).any(2))
-        if wrong.any():
-            agent, state = np.argwhere(wrong)[0]
-            raise InputError(
-                f"The policy of {problem.names[agent]!r} in state {state}, slot {slot}, is "
-                f"{chances[agent, state].tolist()}: not a distribution over the legal actions."
-            )
-
-
-def _slots(policy: Policy, slots: int | None) -> int:
-    return policy.probabilities.shape[1] if isinstance(policy, TablePolicy) else slots or 1

@@ -40,7 +40,7 @@ class PettingZooEnv(ParallelEnv):
             raise InputError(f"slots is {slots}, but it should be 1 or more.")
         env = LocalEnv(problem, slots=slots)
         self.problem = problem
-        self.slots = slots
+        self.slots = env.slots
         self.possible_agents = list(problem.names)
         self.agents: list[str] = []
         features = feature_space(env)

@@ -14,6 +14,7 @@ from dcc.errors import InputError
 from dcc.joint.system import JointSystem
 from dcc.problem.base import SharedResourceProblem
 from dcc.seeding import derive_seed
+from dcc.settings import whole
 
 _ENDS = ("done", "terminated", "truncated")
 
@@ -34,6 +35,7 @@ class TorchRLEnv(EnvBase):
     ) -> None:
         if copies < 1 or slots < 1:
             raise InputError(f"copies and slots are {copies} and {slots}, but should be 1 or more.")
+        copies, slots = whole("copies", copies), whole("slots", slots)
         super().__init__(device="cpu", batch_size=[copies])
         self.problem = problem
         self.slots = slots
@@ -63,7 +65,7 @@ class TorchRLEnv(EnvBase):
         self.full_done_spec = grouped(flags(each), **flags(root))
 
     def _set_seed(self, seed: int | None) -> None:
-        self._seed, self._resets = seed or 0, 0
+        self._seed, self._resets = int(seed or 0), 0
 
     def _reset(self, tensordict: TensorDictBase | None = None, **kwargs: Any) -> TensorDict:
         chosen = None if tensordict is None else tensordict.get("_reset", None)

@@ -11,13 +11,14 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
+from dcc.agents.fit import fault_of, size_fault
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement, run_episodes
 from dcc.agents.policy import Policy
 from dcc.agents.storage import policy_state, restore_policy
 from dcc.arrays import Array, State
-from dcc.errors import require_finite
+from dcc.errors import InputError, require_finite
 from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
 
 
@@ -41,7 +42,7 @@ class AgentGroup(ABC):
         if self.learner.replans:
             steps = planning_steps if self.learner.default_steps else 0
         if not self._changed:
-            self._untrained = self._untrained or self._fingerprint()
+            self._untrained = self._untrained or self._first_look()
         metrics = self.learner.learn(torch.tensor(price, dtype=torch.float32), steps, seed) or {}
         self._learning_steps += steps
         self._changed = self._changed or self._fingerprint() != self._untrained
@@ -128,6 +129,13 @@ class AgentGroup(ABC):
     @abstractmethod
     def _fingerprint(self) -> bytes:
         """A digest of the learner's present policy."""
+
+    def _first_look(self) -> bytes:
+        """Refuse a policy that does not fit, before any samples are spent. Returns its digest."""
+        policy = self.learner.policy()
+        if fault := size_fault(policy, self.env) or fault_of(policy, self.env):
+            raise InputError(f"The policy of {type(self.learner).__name__} is unfit: {fault}")
+        return self._fingerprint()
 
     def _uses_but_for(self, resource: int | None) -> torch.Tensor:
         uses = self.env.uses

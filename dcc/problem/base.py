@@ -5,7 +5,7 @@ F features, S states, L slots and T time steps.
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from dcc.problem.congestion import Congestion
 from dcc.problem.model import FiniteModel
 from dcc.problem.resource import Resource
 from dcc.problem.simulator import Simulator
-from dcc.settings import settings_of
+from dcc.settings import number, plain, settings_of, whole
 
 
 class SharedResourceProblem:
@@ -60,13 +60,12 @@ class SharedResourceProblem:
         discount: float = 0.95,
         horizon: int = 100,
     ) -> None:
+        discount, horizon = number("discount", discount), whole("horizon", horizon, least=1)
         if not 0 < discount < 1:
             raise InputError(f"discount is {discount}, but it should lie between 0 and 1.")
-        if horizon < 1:
-            raise InputError(f"horizon is {horizon}, but it should be at least 1.")
         curves = congestion if isinstance(congestion, Mapping) else {"resource": congestion}
         self.names = _agent_names(agents)
-        self.actions = tuple(actions)
+        self.actions = tuple(plain(actions))
         self.resources, self.curves = tuple(curves), tuple(curves.values())
         self.discount = discount
         self.horizon = horizon
@@ -128,6 +127,7 @@ class _TensorSimulator(Simulator):
     """Drives a problem's own `reset` and `step`.
 
     Those cover the whole fleet, so agents outside `agents` are stepped too, and ignored.
+    The state is copied, since the problem may work in place or return a tensor that it keeps.
     """
 
     def __init__(
@@ -138,21 +138,22 @@ class _TensorSimulator(Simulator):
         self._whole = np.array_equal(agents, np.arange(problem.n_agents))
         self._rows = slice(None) if self._whole else torch.as_tensor(agents)
         self._generator = torch.Generator().manual_seed(seed)
-        self._state = problem.reset(copies, self._generator)
+        self._state = problem.reset(copies, self._generator).clone()
 
     def observe(self) -> dict[str, Tensor]:
         return {
-            "observation": self._problem.observe(self._state)[self._rows].float(),
-            "action_mask": self._problem.legal(self._state)[self._rows],
+            "observation": self._problem.observe(self._state.clone())[self._rows].float(),
+            "action_mask": self._problem.legal(self._state.clone())[self._rows],
         }
 
     def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if not self._whole:
-            everyone = self._problem.legal(self._state).byte().argmax(-1)
+            everyone = self._problem.legal(self._state.clone()).byte().argmax(-1)
             everyone[self._rows] = action
             action = everyone
-        self._state, cost = self._problem.step(self._state, action, self._generator)
-        terminated = self._problem.terminated(self._state)[self._rows]
+        state, cost = self._problem.step(self._state, action, self._generator)
+        self._state = state.clone()
+        terminated = self._problem.terminated(self._state.clone())[self._rows]
         return cost[self._rows].float(), terminated, torch.zeros_like(terminated)
 
     def reset(self, which: Tensor) -> None:
@@ -164,8 +165,8 @@ class _TensorSimulator(Simulator):
 
 
 def _agent_names(agents: int | Sequence[str]) -> tuple[str, ...]:
-    if isinstance(agents, int):
-        agents = [f"agent-{number}" for number in range(1, agents + 1)]
+    if not isinstance(agents := plain(agents), Collection):
+        agents = [f"agent-{count}" for count in range(1, whole("agents", agents) + 1)]
     if not agents:
         raise InputError("A problem needs at least one agent.")
     name, count = Counter(agents).most_common(1)[0]

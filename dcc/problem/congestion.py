@@ -8,6 +8,7 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.errors import InputError
+from dcc.settings import number
 
 Congestion: TypeAlias = Callable[[Any], Any]
 """d(load), increasing. It may take a NumPy array or only one number at a time."""
@@ -21,7 +22,9 @@ class PowerCongestion:
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        for name, value in (("alpha", self.alpha), ("scale", self.scale)):
+        for name in ("alpha", "scale"):
+            if type(value := getattr(self, name)) is not int:
+                object.__setattr__(self, name, value := number(name, value))
             if not 0 < value < np.inf:
                 raise InputError(f"{name} is {value}, but it should be a number above 0.")
 
@@ -32,7 +35,7 @@ class PowerCongestion:
 def unit_cost(curve: Congestion, load: Array) -> Array:
     """d(load), for loads above 0, whether or not `curve` was written for arrays."""
     try:
-        cost = np.asarray(curve(load), dtype=float)
+        cost = np.array(curve(load.copy()), dtype=float)
         if cost.shape == load.shape:
             return cost
     except (TypeError, ValueError):

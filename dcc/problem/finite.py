@@ -17,6 +17,7 @@ from dcc.problem.model import FiniteModel, LocalModel, Tables, padded
 from dcc.problem.sampling import pick
 from dcc.problem.simulator import Simulator
 from dcc.seeding import agent_streams, uniform
+from dcc.settings import plain
 
 
 class FiniteProblem(SharedResourceProblem):
@@ -42,7 +43,7 @@ class FiniteProblem(SharedResourceProblem):
         discount: float = 0.95,
         horizon: int = 100,
     ) -> None:
-        if not models:
+        if not len(models):
             raise InputError("A problem needs at least one agent.")
         if names is not None and len(names) != len(models):
             raise InputError(f"There are {len(names)} names for {len(models)} models.")
@@ -63,7 +64,7 @@ class FiniteProblem(SharedResourceProblem):
             horizon=horizon,
         )
         self.model = FiniteModel(models)
-        self._state_fields = state_fields
+        self._state_fields = plain(state_fields)
 
     def state_fields(self, agent: int) -> tuple[str, ...]:
         """The names of the numbers that label this agent's states."""
@@ -90,6 +91,8 @@ def finite(problem: SharedResourceProblem) -> FiniteProblem:
 
 
 class _TableSimulator(Simulator):
+    isolated = True
+
     def __init__(self, problem: FiniteProblem, copies: int, seed: int, agents: Array) -> None:
         self._tables = problem.model.tables
         self._kind = problem.model.kind[agents]

@@ -7,6 +7,7 @@ from dcc.comparison.results import Comparison, Outcome, difference_texts, groups
 from dcc.errors import InputError
 from dcc.report.comparison_figures import Curve, costs_figure, curves_figure
 from dcc.report.page import Page, counted, number
+from dcc.report.run_figures import is_exact
 from dcc.report.run_page import describe_run
 from dcc.runs.folder import load_run
 
@@ -89,6 +90,7 @@ def _differences(page: Page, comparison: Comparison) -> None:
 
 def _learning(page: Page, comparison: Comparison, finished: Sequence[Outcome]) -> None:
     curves: dict[tuple[int, str], list[Curve]] = {}
+    estimated: dict[str, None] = {}
     for cell in finished:
         try:
             rounds = [row for row in load_run(cell.folder).metrics if row.get("event") == "round"]
@@ -99,7 +101,11 @@ def _learning(page: Page, comparison: Comparison, finished: Sequence[Outcome]) -
             row["learning_steps"]: row["cost"] for row in rounds if row["cost"] is not None
         }:
             curves.setdefault((cell.devices, cell.method), []).append(curve)
+        if not all(map(is_exact, rounds)):
+            estimated[cell.method] = None
     if curves:
         page.heading("Learning curves")
         caption = "Means over the seeds. A method that takes no learning steps is a level line."
+        if estimated:
+            caption += f" The costs of {', '.join(estimated)} are estimates from samples."
         page.figure(curves_figure(comparison, curves), "learning", caption)

@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from dcc.arrays import Array
 from dcc.report.figures import COLOURS, GREY, INK, legend_below, literal
 from dcc.report.page import WIDTH
+from dcc.training.result import gap
 
 Row = Mapping[str, Any]
 
@@ -20,15 +21,22 @@ MOST_LINES = len(COLOURS)
 _OVER_ROUNDS = {"theta": "Budget (theta)", "usage": "Usage", "multipliers": "Multiplier"}
 
 
+def is_exact(row: Row) -> bool:
+    """Whether a round's `cost` was worked out. Where it cannot be, the estimate stands in."""
+    return row.get("lower_bound") is not None and row.get("cost") != row.get("estimated_cost")
+
+
 def cost_figure(rounds: Sequence[Row], summary: Row) -> Figure:
     """The cost of each round's policies and, where there is a bound, their distance from it."""
     figure = Figure(figsize=(WIDTH, 3.4))
     bound, at = rounds[-1].get("lower_bound"), _column(rounds, "round")
     cost, estimate = _column(rounds, "cost"), _column(rounds, "estimated_cost")
-    panels = figure.subplots(1, 2 if bound else 1, squeeze=False)[0]
+    has_gap = gap(float(cost[-1]), bound) is not None
+    panels = figure.subplots(1, 2 if has_gap else 1, squeeze=False)[0]
     axes, marker = panels[0], "o" if len(rounds) <= 12 else ""
-    exact = bound is not None
-    axes.plot(at, cost, marker=marker, ms=3.5, zorder=3, label="true cost" if exact else "cost")
+    exact = all(map(is_exact, rounds))
+    name = "True cost" if exact else "Estimated cost"
+    axes.plot(at, cost, marker=marker, ms=3.5, zorder=3, label=name.lower())
     others = [("surrogate cost", _column(rounds, "surrogate_cost"), COLOURS[4])]
     if exact:
         others.append(("estimate from samples", estimate, COLOURS[5]))
@@ -37,7 +45,7 @@ def cost_figure(rounds: Sequence[Row], summary: Row) -> Figure:
             axes.plot(at, values, color=colour, lw=1.1, marker=marker, ms=2.5, label=label)
     if (never := summary.get("never_cost")) is not None:
         axes.axhline(never, color=GREY, ls=":", label="without the resource")
-    if exact:
+    if bound is not None:
         axes.axhline(bound, color=INK, ls="--", lw=1.2, label="lower bound")
     axes.set_title("Cost per step and agent")
     low, high = axes.dataLim.intervaly
@@ -47,13 +55,13 @@ def cost_figure(rounds: Sequence[Row], summary: Row) -> Figure:
     kept = summary.get("best_round") or at[-1]
     if summary:
         axes.plot(kept, summary["cost"], **star, label="returned policy")
-    if bound:
-        gap = 100 * (cost - bound) / abs(bound)
-        panels[1].plot(at, gap, marker=marker, ms=3.5)
+    if bound and has_gap:
+        above = 100 * (cost - bound) / abs(bound)
+        panels[1].plot(at, above, marker=marker, ms=3.5)
         if summary:
             panels[1].plot(kept, 100 * (summary["cost"] - bound) / abs(bound), **star)
-        panels[1].set_title("True cost above the lower bound")
-        if gap.min() > 0.01 and gap.max() > 8 * gap.min():
+        panels[1].set_title(f"{name} above the lower bound")
+        if above.min() > 0.01 and above.max() > 8 * above.min():
             log_scale(panels[1], "{:g}%")
         else:
             panels[1].set_ylim(0, max(1.0, 1.08 * panels[1].dataLim.y1))

@@ -15,9 +15,17 @@ from dcc.problem.base import SharedResourceProblem
 from dcc.problem.finite import FiniteProblem, finite
 from dcc.report.page import Page, counted, number
 from dcc.report.policy_maps import policy_figure, representatives
-from dcc.report.run_figures import MOST_LINES, Row, cost_figure, load_figure, rounds_figure
+from dcc.report.run_figures import (
+    MOST_LINES,
+    Row,
+    cost_figure,
+    is_exact,
+    load_figure,
+    rounds_figure,
+)
 from dcc.runs.folder import Run
 from dcc.runs.layout import SUMMARY
+from dcc.training.result import gap
 
 _MOST_RESOURCES = 6  # that have panels
 _MOST_AGENTS, _EXTREMES = 50, 10  # rows of the whole table, or else of each of its ends
@@ -43,6 +51,8 @@ def describe_run(page: Page, run: Run) -> None:
         page.notice(f"No policy maps, and every load counts as 1. {error}")
     if not summary:
         page.notice(f"Not finished: {len(rounds)} of {run.config.get('rounds')} rounds are done.")
+    for finding in summary.get("diagnosis", ()):
+        page.notice(str(finding["message"]))
     if summary or rounds:
         _headline(page, summary or rounds[-1])
         names, resources = _names(problem, summary, rounds)
@@ -84,12 +94,14 @@ def _headline(page: Page, figures: Row) -> None:
     """From the summary, or from the last round of a run that has none."""
     cost, bound, never = (figures.get(key) for key in ("cost", "lower_bound", "never_cost"))
     remark = "per step and agent" if "round" not in figures else "in the latest round"
+    if "round" in figures and not is_exact(figures):
+        remark = "an estimate from samples, in the latest round"
     if interval := figures.get("cost_interval"):
         remark = f"± {interval:.2g} (95%), simulated"
     long_run = figures.get("long_run_cost") if figures.get("criterion") != "average" else None
-    gap = saving = ""
-    if cost is not None and bound:
-        gap = f"the cost is {(cost - bound) / abs(bound):.1%} above it"
+    above = saving = ""
+    if cost is not None and (share := gap(cost, bound)) is not None:
+        above = f"the cost is {share:z.1%} above it"
     if cost is not None and never:
         saving = (
             f"the cost is {abs(cost / never - 1):.1%} {'above' if cost > never else 'below'} it"
@@ -97,9 +109,12 @@ def _headline(page: Page, figures: Row) -> None:
     page.tiles(
         {
             "Cost": (number(cost), remark),
-            "Lower bound": (number(bound), gap),
+            "Lower bound": (number(bound), above),
             "Without the resource": (number(never), saving),
-            "Long-run cost": (number(long_run), "without discounting"),
+            "Long-run cost": (
+                number(long_run),
+                "without discounting" + ", simulated" * bool(interval),
+            ),
             "Fairness": (number(figures.get("fairness"), ".3f"), "Jain's index; 1 is equal"),
         }
     )
@@ -122,10 +137,11 @@ def _training(
 ) -> None:
     page.heading("Cost")
     caption = "The cost of each round's policies under real congestion, estimated from samples."
+    if all(map(is_exact, rounds)):
+        caption = "The exact cost of each round's policies under real congestion."
     if rounds[-1].get("lower_bound") is not None:
-        caption = (
-            "The exact cost of each round's policies under real congestion. "
-            "No policy, not even a centralised one, costs less than the lower bound."
+        caption += (
+            " No policy within the run's limits, not even a centralised one, beats the bound."
         )
     page.figure(cost_figure(rounds, summary), "cost", caption)
     budgeted = rounds[-1].get("theta") is not None

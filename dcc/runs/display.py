@@ -4,15 +4,16 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from dcc.joint.evaluation import Evaluation
-from dcc.training.result import Result
+from dcc.training.result import Result, gap
 
 
 def show_result(result: Result, folder: Path) -> None:
     """Print what a run achieved, and where it is."""
+    simulated = not (result.problem.is_finite and result.policy.independent)
     show(
         {
             "cost": cost_text(result.evaluation, result.clock.criterion),
-            "long-run cost": _number(result.long_run_cost),
+            "long-run cost": f"{_number(result.long_run_cost)}{' (simulated)' * simulated}",
             "never-offload cost" if "offload" in result.problem.actions else "never-use cost": (
                 _number(result.never_cost)
             ),
@@ -21,6 +22,8 @@ def show_result(result: Result, folder: Path) -> None:
             "files": str(folder),
         }
     )
+    for finding in result.diagnosis:
+        print(f"warning: {finding.message}")
 
 
 def show(rows: Mapping[str, str | None]) -> None:
@@ -38,11 +41,14 @@ def cost_text(evaluation: Evaluation, criterion: str) -> str:
 
 def bound_rows(cost: float, bound: float | None) -> dict[str, str | None]:
     """The lower bound and the gap to it, where there is one."""
-    gap = f"{(cost - bound) / abs(bound):.1%} above the bound" if bound else None
-    return {"lower bound": _number(bound), "gap": gap}
+    share = gap(cost, bound)
+    above = None if share is None else f"{share:z.1%} above the bound"
+    return {"lower bound": _number(bound), "gap": above}
 
 
-def fairness_text(evaluation: Evaluation) -> str:
+def fairness_text(evaluation: Evaluation) -> str | None:
+    if evaluation.fairness is None:
+        return None
     return f"{evaluation.fairness:.3f} (Jain's index of the agents' costs)"
 
 

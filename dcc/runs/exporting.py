@@ -7,12 +7,12 @@ from pathlib import Path
 
 import torch
 
+from dcc.agents.fit import check_table
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.agents.policy_file import policy_json
 from dcc.errors import InputError
 from dcc.files.atomic import explained, open_atomic, write_atomic
-from dcc.joint.evaluation import check_table
 from dcc.runs import layout
 from dcc.runs.folder import Run, load_run
 from dcc.runs.stored import SETTINGS

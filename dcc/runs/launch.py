@@ -19,6 +19,7 @@ from dcc.runs.folder import Run, load_run, trained
 from dcc.runs.layers import Source, Table
 from dcc.runs.recording import record
 from dcc.runs.stored import SETTINGS, StoredSettings, settings_text
+from dcc.settings import whole
 from dcc.training.result import Result
 
 
@@ -136,6 +137,8 @@ def _extension(config: Table, steps: int | None, rounds: int | None) -> Table:
         raise InputError("Give --steps or --rounds, not both: the size of a round is fixed.")
     if steps in (None, config["steps"]) and rounds in (None, config["rounds"]):
         return {}
+    steps = None if steps is None else whole("steps", steps)
+    rounds = None if rounds is None else whole("rounds", rounds)
     size = config["steps"] // config["rounds"]
     if steps is not None and not size:
         raise InputError("This run takes no learning steps. Extend it with --rounds.")

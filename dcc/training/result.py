@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcc.agents.policy import Policy
 from dcc.arrays import Array
@@ -11,6 +11,13 @@ from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
 
 SUMMARY_VERSION = 1
+
+
+class Finding(NamedTuple):
+    """Something that went wrong in a run. The `message` ends with the remedy."""
+
+    kind: str
+    message: str
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -33,6 +40,7 @@ class Result:
     best_round: int | None = None
     numbers_sent: int | None = None  # by each agent, in all of training
     numbers_received: int | None = None
+    diagnosis: tuple[Finding, ...] = ()  # empty for a healthy run
 
     @classmethod
     def of(
@@ -67,9 +75,7 @@ class Result:
     @property
     def gap(self) -> float | None:
         """How far the cost is above the lower bound, as a share of the bound."""
-        if not self.lower_bound:
-            return None
-        return (self.cost - self.lower_bound) / abs(self.lower_bound)
+        return gap(self.cost, self.lower_bound)
 
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`."""
@@ -86,6 +92,7 @@ class Result:
             "lower_bound": self.lower_bound,
             "gap": self.gap,
             "fairness": self.evaluation.fairness,
+            "diagnosis": [finding._asdict() for finding in self.diagnosis],
             "rounds": self.rounds,
             "best_round": self.best_round,
             "learning_steps": self.learning_steps,
@@ -111,3 +118,10 @@ class Result:
     def __repr__(self) -> str:
         bound = "None" if self.lower_bound is None else f"{self.lower_bound:.4f}"
         return f"Result(cost={self.cost:.4f}, lower_bound={bound}, agents={self.problem.n_agents})"
+
+
+def gap(cost: float, bound: float | None) -> float | None:
+    """`cost` above `bound`, as a share of it. None if that is unknown, or 0 but for rounding."""
+    if bound is None or abs(bound) <= max(1e-9 * abs(cost), 1e-12):
+        return None
+    return (cost - bound) / abs(bound)

@@ -1,18 +1,20 @@
 """The round loop that DCC and the baselines share."""
 
+import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
-from dcc.errors import InputError, TrainingError
+from dcc.errors import InputError, TrainingError, warn
 from dcc.exact.bound import lower_bound
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
+from dcc.training.diagnosis import worse_than_never
 from dcc.training.events import Callback, LearnEvent, RoundEvent, StartEvent
-from dcc.training.result import Result
+from dcc.training.result import Finding, Result
 
 
 class Trainer(ABC):
@@ -53,12 +55,15 @@ class Trainer(ABC):
                 for callback in self.callbacks:
                     self.stopped |= bool(callback.on_round(event))
             result = self._result()
+            result = dataclasses.replace(result, diagnosis=tuple(self._diagnose(result)))
             for callback in self.callbacks:
                 callback.on_end(result)
         except BaseException as error:
             for callback in self.callbacks:
                 callback.on_error(error)
             raise
+        for finding in result.diagnosis:  # last, as a warning may be set to raise
+            warn(finding.message)
         return result
 
     @cached_property
@@ -85,6 +90,10 @@ class Trainer(ABC):
     def start_from(self, previous: "Trainer") -> None:
         """Before the first round, take over what `previous` learned of agents that stay."""
         raise InputError(f"The method {self.describe()['method']} cannot start from another run.")
+
+    def _diagnose(self, result: Result) -> Iterator[Finding]:
+        """All that the user should know to be wrong with `result`."""
+        return worse_than_never(result, result.never_cost)
 
     def _progress(self) -> dict[str, Any]:
         """The fields that a round's event and the result have in common."""

@@ -13,6 +13,7 @@ from dcc.envs.offloading.energy import Energy, MarkovChain
 from dcc.envs.sizes import MOST_STATES, MOST_TRANSITIONS
 from dcc.errors import InputError
 from dcc.problem.model import LocalModel
+from dcc.settings import whole
 
 ACTIONS = ("wait", "local", "offload")
 WAIT, LOCAL, OFFLOAD = range(3)
@@ -34,13 +35,8 @@ class Device:
 
     def __post_init__(self) -> None:
         for setting, least in (("battery", 0), ("max_age", 1)):
-            value = getattr(self, setting)
-            if not isinstance(value, int | float | np.integer) or value % 1 != 0 or value < least:
-                raise InputError(
-                    f"Device {self.name!r}: {setting} is {value!r}, "
-                    f"but it should be a whole number, {least} or more."
-                )
-            object.__setattr__(self, setting, int(value))
+            value = whole(f"Device {self.name!r}: {setting}", getattr(self, setting), least)
+            object.__setattr__(self, setting, value)
 
     @cached_property
     def deepest_debt(self) -> int:

@@ -11,6 +11,7 @@ from dcc.arrays import Array
 from dcc.envs.sizes import MOST_ENERGY, MOST_LEVELS
 from dcc.errors import InputError
 from dcc.problem.model import unless_one
+from dcc.settings import number
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class MarkovChain:
     @classmethod
     def from_trace(cls, readings: ArrayLike, unit: float) -> "MarkovChain":
         """Fit a chain: level = round(reading / unit), with counts from successive readings."""
-        values = np.asarray(readings, dtype=float)
+        values, unit = np.asarray(readings, dtype=float), number("unit", unit)
         if not 0 < unit < np.inf:
             raise InputError(f"The unit of a trace is {unit}, but it should be a number above 0.")
         if values.ndim != 1 or len(values) < 2:

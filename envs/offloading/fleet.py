@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from dcc.envs.sizes import check_count, check_fleet
 from dcc.errors import InputError, suggest
 from dcc.plugins import checked_options
 from dcc.problem.model import LocalModel
+from dcc.settings import plain, whole
 
 _KEYS = ("name", "harvest", "cost", "battery", "max_age")
 
@@ -30,7 +31,7 @@ def chosen_devices(
     """The devices that a problem's options ask for; the `usual` count if they don't say."""
     if fleet is not None and devices is not None:
         raise InputError("Both fleet and devices are set. Give a fleet file or devices.")
-    if isinstance(devices, Sequence):
+    if isinstance(devices := plain(devices), Sequence):
         return devices_from_tables(devices, chains or {}, **sizes)
     if chains:
         raise InputError("chains serve a list of devices. Add the list, or remove chains.")
@@ -41,6 +42,7 @@ def chosen_devices(
 
 def random_devices(count: int, seed: int, **sizes: int) -> list[Device]:
     """Devices drawn as in the paper. With one seed, a larger fleet begins with a smaller one."""
+    count, seed = whole("devices", count), whole("seed", seed)
     check_count(count)
     harvests = [[Uniform(low, high) for high in (1, 2, 3)] for low in (0, 1)]
     costs = [Uniform(1, high) for high in (5, 7, 10)]
@@ -125,9 +127,9 @@ def devices_as_tables(devices: Sequence[Device]) -> dict[str, Any]:
 
 def _energy(spec: Any, where: str, named: Mapping[str, Energy]) -> Energy:
     try:
-        match spec:
+        match plain(spec):
             case Uniform() | MarkovChain():
-                return spec
+                return cast(Energy, spec)
             case [int() | float() as low, int() | float() as high]:
                 return Uniform(low, high)  # type: ignore[arg-type]  # it takes 3.0 for 3
             case str() if spec in named:

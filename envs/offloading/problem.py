@@ -17,7 +17,7 @@ from dcc.joint.evaluation import Evaluation, simulate
 from dcc.problem.clock import Criterion
 from dcc.problem.congestion import PowerCongestion
 from dcc.problem.finite import FiniteProblem
-from dcc.settings import Count, Positive, Whole
+from dcc.settings import Count, Positive, Whole, as_json
 
 
 class TaskOffloading(FiniteProblem):
@@ -38,7 +38,7 @@ class TaskOffloading(FiniteProblem):
         if congestion is not None and alpha != 1:
             raise InputError("alpha shapes the default congestion. Give alpha or congestion.")
         self.devices = tuple(devices)
-        self.alpha = alpha
+        self.alpha = as_json(alpha)
         self.congestion = congestion
         curve = PowerCongestion(alpha) if congestion is None else curve_from(congestion)
         super().__init__(

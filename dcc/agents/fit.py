@@ -1,0 +1,103 @@
+"""Whether a policy fits a problem. One that does not would be evaluated as something else."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcc.agents.local_env import LocalEnv
+from dcc.agents.policy import Policy, TablePolicy, copied
+from dcc.arrays import Array
+from dcc.errors import InputError
+from dcc.problem.base import SharedResourceProblem
+from dcc.problem.finite import finite
+
+MEMORY = (
+    "its answer depends on earlier calls, on the other rows of a batch, or on chance. Each row is "
+    "another episode, so it may keep no memory: put what it must remember into the observation."
+)
+
+
+def fitted_env(problem: SharedResourceProblem, policy: Policy, slots: int | None) -> LocalEnv:
+    """The agents' view of `problem` with the policy's slots, once `policy` is seen to fit it."""
+    if not isinstance(policy, Policy):
+        raise InputError(f"{policy!r:.60} is not a dcc.Policy. Pass a result's .policy.")
+    if slots is None or isinstance(policy, TablePolicy):
+        slots = policy.built_for().get("slots", 1)
+    env = LocalEnv(problem, slots=slots)
+    tabular = isinstance(policy, TablePolicy)
+    if fault := size_fault(policy, env) or (None if tabular else fault_of(policy, env)):
+        name = type(policy).__name__.lstrip("_")
+        raise InputError(f"The {name} does not fit {type(problem).__name__}: {fault}")
+    if tabular:
+        check_table(problem, policy.tabulate(env))
+    return env
+
+
+def size_fault(policy: Policy, env: LocalEnv) -> str | None:
+    """The first size that the policy was built for and `env` does not have, if any."""
+    for name, size in policy.built_for().items():
+        if name == "states" and not env.is_finite:
+            return "it is a table, but the problem has no finite model."
+        if size != (needed := getattr(env, name if name == "slots" else f"n_{name}")):
+            return f"it is for {size} {name}, but here there are {needed}."
+    return None
+
+
+@torch.no_grad()
+def fault_of(policy: Policy, env: LocalEnv) -> str | None:
+    """What is wrong with the policy's answers in a few start states, if anything."""
+    batch, other = (env.start(copies=5, seed=seed).batch for seed in (0, 1))
+    mask, policy = batch["action_mask"], copy.deepcopy(policy)
+    try:
+        first, _, again = (policy(copied(each)).clone() for each in (batch, other, batch))
+    except (AttributeError, LookupError, RuntimeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        return f"on its observations, it raised {error!r:.200}. Are the agents and slots the same?"
+    if first.shape != mask.shape:
+        return (
+            f"it returns {list(first.shape)}, not [agents, copies, actions] = {list(mask.shape)}."
+        )
+    wrong = ~((first.sum(-1) - 1).abs() < 1e-4) | ((first < 0) | ((first > 0) & ~mask)).any(-1)
+    if wrong.any():
+        agent, row = wrong.nonzero()[0]
+        return (
+            f"for agent {env.names[agent]!r} it returns {first[agent, row].tolist()}: not a "
+            "distribution over the legal actions."
+        )
+    return None if torch.allclose(first, again, atol=1e-4) else MEMORY
+
+
+@torch.no_grad()
+def keeps_memory(actor: Callable[[Tensor], Any], inputs: Tensor) -> bool:
+    """Whether one agent's `actor` answers `inputs` [B, ...] otherwise when they come backward."""
+    first = torch.as_tensor(actor(inputs.clone())).double().clone()
+    again = torch.as_tensor(actor(inputs.flip(0))).double().flip(0)
+    size = float(first.nan_to_num(0, 0, 0).abs().max())
+    return not torch.allclose(first, again, rtol=0, atol=1e-3 * size + 1e-6, equal_nan=True)
+
+
+def check_table(problem: SharedResourceProblem, table: Array) -> None:
+    """Refuse probabilities [N, L, S, A] that are not a policy of this finite problem."""
+    model = finite(problem).model
+    legal = model.tables.legal[model.kind]
+    if table.ndim != 4 or table[:, 0].shape != legal.shape:
+        raise InputError(
+            f"The policy has shape {list(table.shape)}, but the problem needs [agents, slots, "
+            f"states, actions] = [{len(legal)}, slots, {legal.shape[1]}, {legal.shape[2]}]."
+        )
+    real = np.arange(legal.shape[1]) < model.tables.size[model.kind, None]
+    for slot in range(table.shape[1]):
+        chances = table[:, slot]
+        wrong = ~(np.abs(chances.sum(2) - 1) < 1e-4) | ((chances != 0) & ~legal).any(2)
+        wrong = real & (wrong | (chances < 0).any(2))
+        if wrong.any():
+            agent, state = np.argwhere(wrong)[0]
+            raise InputError(
+                f"The policy of {problem.names[agent]!r} in state {state}, slot {slot}, is "
+                f"{chances[agent, state].tolist()}: not a distribution over the legal actions."
+            )

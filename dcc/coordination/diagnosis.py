@@ -1,0 +1,110 @@
+"""What may have gone wrong in a run of the coordinator, each with its remedy."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from dcc.agents.learner import LocalLearner
+from dcc.arrays import Array
+from dcc.coordination.limits import Limits
+from dcc.problem.finite import finite
+from dcc.training.diagnosis import some_of
+from dcc.training.result import Finding, Result
+
+WATCHED_ROUNDS = 3
+_MOVING = 0.15  # of the budgeted load, in that many rounds
+_LEAST_STEPS_PER_STATE = 100
+
+
+def limits_not_met(
+    result: Result, limits: Limits, forced: Array, episodes: int
+) -> Iterator[Finding]:
+    """`forced` [N, K] is what agents use when they abstain. `episodes` measured their usage."""
+    problem, clock = result.problem, result.clock
+    assert result.theta is not None
+    usage, theta = clock.overall(result.usage), clock.overall(result.theta)
+    noise = np.zeros_like(usage)
+    if not problem.is_finite:  # three times the most that the standard error can be
+        error = np.sqrt(1 / episodes + 1 / problem.evaluation_episodes)
+        noise = 3 * np.sqrt(usage * (1 - usage).clip(0)) * error
+
+    def remedy(unavoidable: bool, setting: str) -> str:
+        if unavoidable:
+            return (
+                f"No policy was found that uses so little: some uses are forced. Raise {setting}."
+            )
+        return "Its estimate was too low: give more steps, or more episodes."
+
+    load = (limits.weights * result.usage).sum(0)
+    allowed = 1.02 * limits.cap + (
+        1e-3 * problem.weights.mean(0) + (problem.weights * noise).sum(0)
+    )
+    for k in np.flatnonzero((load > allowed).any(0)):
+        advice = remedy((problem.weights * forced).sum(0)[k] > limits.cap[k], "cap")
+        if clock.overall(load)[k] <= allowed[k]:
+            advice = (
+                "It holds over all slots together. For each slot, give more rounds or iterations."
+            )
+        yield Finding(
+            "cap-not-met",
+            f"The cap of {limits.cap[k]:g} on {problem.resources[k]!r} is not met: the mean load"
+            f"{' in one slot' * (clock.slots > 1)} is {load[:, k].max():.4g}. {advice}",
+        )
+    over = usage - noise > np.minimum(theta + 0.01, 1.02 * limits.upper + 0.002)
+    if over.any():
+        i, k = np.argwhere(over)[0]
+        yield Finding(
+            "budget-not-met",
+            f"The budget of agent {some_of(problem.names, over.any(1))} is not met: it uses "
+            f"{problem.resources[k]!r} in {usage[i, k]:.3f} of its steps, not {theta[i, k]:.3f}. "
+            + remedy(
+                forced[i, k] > theta[i, k] + 1e-3, "theta, ceiling or cap, or give more rounds"
+            ),
+        )
+
+
+def policy_unchanged(result: Result, changed: Array) -> Iterator[Finding]:
+    if not changed.all():
+        yield Finding(
+            "policy-unchanged",
+            f"The policy of agent {some_of(result.problem.names, ~changed)} never changed in "
+            "training. Each call of the learner gets only a part of a round's steps, so a long "
+            "rollout may never end in an update. Shorten it or give more steps, and run "
+            "dcc.check_learner.",
+        )
+
+
+def theta_moving(result: Result, loads: Sequence[Array]) -> Iterator[Finding]:
+    """`loads` [K] are those budgeted before and after each of the last few rounds."""
+    if len(loads) < 2:  # a finished run of a release that did not keep them
+        return
+    steps = np.diff(loads, axis=0)
+    least = 0.01 * result.problem.weights.min(0)
+    share = np.abs(steps.sum(0)) / np.maximum(np.max(loads, axis=0), least)
+    one_way = (steps > 0).all(0) | (steps < 0).all(0)
+    recent = result.rounds - (result.best_round or 0) < WATCHED_ROUNDS
+    if recent and (moving := one_way & (share > _MOVING)).any():
+        k = int(moving.argmax())
+        yield Finding(
+            "theta-moving",
+            f"Theta was still moving: the budgeted load on {result.problem.resources[k]!r} went "
+            f"from {loads[0][k]:.3g} to {loads[-1][k]:.3g} in the last {len(steps)} round(s). Give "
+            "more rounds, as in dcc resume --rounds, or a first theta nearer the end.",
+        )
+
+
+def too_few_samples(
+    result: Result, groups: Sequence[tuple[LocalLearner, Array]], steps: int
+) -> Iterator[Finding]:
+    """For learners that keep a table, which have drawn `steps` samples in all."""
+    states = np.zeros(result.problem.n_agents, int)
+    for learner, agents in groups:
+        if learner.needs_model and learner.default_steps:
+            model = finite(result.problem).model
+            states[agents] = model.tables.size[model.kind[agents]]
+    if steps < (needed := _LEAST_STEPS_PER_STATE * states.max()):
+        yield Finding(
+            "few-samples",
+            f"There were too few samples: {steps:,} steps for up to {states.max():,} states. "
+            f"Set steps to {needed:,} or more, or leave it at its default.",
+        )
