@@ -19,8 +19,10 @@ from dcc.learners.estimates import greedy_policy
 from dcc.machine import in_lanes
 from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
-from dcc.seeding import agent_streams, uniform
+from dcc.seeding import agent_streams, derive_seed, uniform
 from dcc.settings import Count, Share, configurable
+
+_PILOT_STEPS = 100
 
 
 @configurable
@@ -65,6 +67,10 @@ class QLearner(LocalLearner):
         self._steps = 0
 
     def learn(self, price: Tensor, steps: int, seed: int) -> dict[str, Tensor]:
+        if not self._steps and steps > 2 * _PILOT_STEPS:
+            self.learn(price, _PILOT_STEPS, derive_seed(seed, "pilot"))
+            self._remove_offset()
+            steps -= _PILOT_STEPS
         env, constant = self._env, self.learning_rate
         self._prices = env.action_prices(price.double()).numpy()
         schedule = _Schedule(
@@ -118,6 +124,19 @@ class QLearner(LocalLearner):
         self._q = np.where(tried, values - self._prices[:, :, None], self._q)
         self._gain[heirs] = self._fitted_gain()[heirs]
         return "counted transitions"
+
+    def _remove_offset(self) -> None:
+        """Where the first costs lie far from 0, begin again with values relative to them.
+
+        Otherwise each value would have to climb by offset / (1 - gamma), at its own pace.
+        """
+        seen = self._counts.visits > 0
+        low = np.where(seen, self._counts.cost, np.inf).min((1, 2))
+        high = np.where(seen, self._counts.cost, -np.inf).max((1, 2))
+        far = np.abs(np.clip(0, low, high)) > high - low
+        far &= self._counts.visits.sum((1, 2)) == _PILOT_STEPS  # and not those that inherited
+        self._gain[far] = low[far]
+        self._q[far] = np.where(self._q[far] < UNKNOWN / 2, 0.0, UNKNOWN)
 
     def _fitted_gain(self) -> Array:
         """The gain at which the TD errors of the counted transitions sum to 0, [N]."""

@@ -331,7 +331,7 @@ def test_sampling_learners_never_read_the_probabilities(learner):
         while trainer.round < trainer.rounds:
             trainer._train_round()
             trainer.round += 1
-        return trainer._selection.finish(0).policy.probabilities
+        return trainer._selection.finish(0)[0].policy.probabilities
 
     assert torch.equal(policy(True), policy(False))
 
@@ -361,7 +361,8 @@ def test_traffic_does_not_grow_with_samples_or_agents():
 
     sent, received = traffic(2, 8_000)
     assert (sent, received) == traffic(6, 80_000)
-    assert 4 * CLOCK.steps < sent < 20 * CLOCK.steps
+    # Reports by step: 7 in the rounds, 2 at the end, 9 of refinement and 5 of the search.
+    assert 23 * CLOCK.steps < sent < 24 * CLOCK.steps
     assert received > 0
 
 

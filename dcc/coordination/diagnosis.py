@@ -12,7 +12,7 @@ from dcc.training.diagnosis import some_of
 from dcc.training.result import Finding, Result
 
 WATCHED_ROUNDS = 3
-_MOVING = 0.15  # of the budgeted load, in that many rounds
+_MOVING = 0.15  # of the load, in that many rounds
 _LEAST_STEPS_PER_STATE = 100
 
 
@@ -33,6 +33,8 @@ def limits_not_met(
             return (
                 f"No policy was found that uses so little: some uses are forced. Raise {setting}."
             )
+        if clock.criterion == "average" and problem.is_finite:
+            return "Give more steps and rounds or, with absorbing states, use the discounted cost."
         return "Its estimate was too low: give more steps, or more episodes."
 
     load = (limits.weights * result.usage).sum(0)
@@ -79,7 +81,8 @@ def theta_moving(result: Result, loads: Sequence[Array]) -> Iterator[Finding]:
     if len(loads) < 2:  # a finished run of a release that did not keep them
         return
     steps = np.diff(loads, axis=0)
-    least = 0.01 * result.problem.weights.min(0)
+    weights = result.problem.weights
+    least = np.maximum((weights * result.clock.overall(result.usage)).sum(0), 0.01 * weights.min(0))
     share = np.abs(steps.sum(0)) / np.maximum(np.max(loads, axis=0), least)
     one_way = (steps > 0).all(0) | (steps < 0).all(0)
     recent = result.rounds - (result.best_round or 0) < WATCHED_ROUNDS

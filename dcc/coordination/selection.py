@@ -109,18 +109,21 @@ class Selection:
         own = np.full(problem.n_agents, self.best.unmixed)
         if self._refinements:
             pool.link.lose(self._missing, np.random.default_rng(seed), report)
+            # The search must beat refined policies, and what it finds is refined in turn.
+            later = self._refinements // 3
+            report, refined = refine(problem, pool, report, self._refinements - later, seed)
             report, moved = reallocate(problem, pool, report, abstention, seed)
-            report, refined = refine(problem, pool, report, self._refinements, seed)
-            own |= moved | refined
+            report, polished = refine(problem, pool, report, later, seed)
+            own |= refined | moved | polished
             pool.link.mend()
+        theta, usage = self.best.theta, clock.by_slot(report.profile).clip(0, MOST_USAGE)
+        if self._free:
+            own |= (clock.overall(usage - theta) > self._slack).any(1)
+        else:
+            report = enforce_budgets(pool, report, abstention, theta, self._slack, seed)
         # Such a policy brings its own budget, and its multiplier is what it costs the others.
         own = own[:, None, None]
-        theta = np.where(own, clock.by_slot(report.profile).clip(0, MOST_USAGE), self.best.theta)
-        if self._free:  # a budget that nobody has limited covers the uses that are forced
-            theta = (
-                theta + (clock.weights @ abstention.profile - clock.overall(theta)).clip(0)[:, None]
-            ).clip(0, MOST_USAGE)
-        report = enforce_budgets(pool, report, abstention, theta, self._slack, seed)
+        theta = np.where(own, usage, theta)
         estimate = self._pricing(problem, clock, theta, report.profile)
         externality = (estimate.marginal(theta) - estimate.congestion).clip(0)
         multipliers = np.where(own, externality, self.best.multipliers)

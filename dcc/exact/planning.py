@@ -66,7 +66,7 @@ def _plan_one(
         for a in range(prices.shape[1]):
             q[s, a] = values[0, s, a] if values[0, s, a] < UNKNOWN / 2 else UNKNOWN
     _least(q, value)
-    leap, last_drift, drift_at_leap = 1.0, np.inf, np.inf
+    leap, last_drift, shortfall_at_leap, span_at_leap = 1.0, np.inf, np.inf, np.inf
     for _ in range(max(_LEAST_SWEEPS, _MOST_WORK // (len(prices) * (np.int64(edges) + 50)))):
         _sweep(chains, agent, prices, gamma, 1.0, value, ahead, q, values)
         low, high, drift, level = UNKNOWN, -UNKNOWN, 0.0, ahead.min()
@@ -89,12 +89,9 @@ def _plan_one(
                 return
             # The values only grow apart, until a one-off cost or a rare move pays. Leap ahead.
             if shortfall > 100 * drift or drift > 0.99 * last_drift:
-                leap = (
-                    max(1.0, leap / 4)
-                    if drift > 1.5 * drift_at_leap + 1e-9 * (high - low)
-                    else leap * 2
-                )
-                drift_at_leap = drift
+                overshot = shortfall > 1.5 * shortfall_at_leap or high - low > 1.01 * span_at_leap
+                leap = max(1.0, leap / 4) if overshot else leap * 2
+                shortfall_at_leap, span_at_leap = shortfall, high - low
                 for s in range(size):
                     value[s] += leap * (change[s] - low)
         last_drift, level = drift, value.min()

@@ -25,7 +25,7 @@ def is_optimal(result: Result) -> bool:
     if result.lower_bound is None or result.never_cost is None:
         return False
     possible = result.never_cost - result.lower_bound
-    return result.cost - result.lower_bound <= max(0.01 * possible, _margin(result) / 10)
+    return result.cost - result.lower_bound <= max(0.01 * possible, _margin(result) / 50)
 
 
 def some_of(names: Sequence[str], marked: Array) -> str:
@@ -35,10 +35,10 @@ def some_of(names: Sequence[str], marked: Array) -> str:
 
 
 def _margin(result: Result) -> float:
-    """A difference in cost too small to mention: 0.1%, of the range if costs have an offset."""
+    """A difference in cost too small to mention: 0.5%, of the range if costs have an offset."""
     size = abs(result.cost)
     if (model := result.problem.model) is not None:
         tables = model.tables
         real = np.arange(tables.legal.shape[1]) < tables.size[:, None]
         size = min(size, np.ptp(tables.cost[tables.legal & real[..., None]]))
-    return max(1e-3 * size, 1e-7 * abs(result.cost), 1e-12)
+    return max(5e-3 * size, 1e-7 * abs(result.cost), 1e-12)
