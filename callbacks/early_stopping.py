@@ -30,9 +30,10 @@ class EarlyStopping(Callback):
 
     def on_round(self, event: RoundEvent) -> bool:
         best, cost = self._best, float(event.estimated_cost)
-        if best is not None and event.lower_bound is not None and best < event.lower_bound:
+        bound = getattr(event, "lower_bound", None)  # only the estimate is required of an event
+        if best is not None and bound is not None and best < bound:
             best = self._best = max(best, cost)
-        self._improvement += event.improvement or 0.0
+        self._improvement += getattr(event, "improvement", None) or 0.0
         if best is None or max(best - cost, self._improvement) > self.tolerance * abs(best):
             self._best = cost if best is None else min(best, cost)
             self._waited, self._improvement = 0, 0.0

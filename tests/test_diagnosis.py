@@ -164,7 +164,7 @@ def test_an_agent_that_is_never_heard_keeps_its_first_policy(finite, monkeypatch
             self.seen.append(self.pool.policy(Role.LAST)(batch))
 
     monkeypatch.setattr(Link, "redraw", redraw)
-    problem = workshop(count=3) if finite else EVCharging(devices=3, discount=0.5)
+    problem = workshop(count=3) if finite else EVCharging(devices=3, discount=0.9, price=0.01)
     batch, watch = dcc.LocalEnv(problem).start(50, 0).batch, Watch()
     learner = "exact" if finite else PPOLearner(hidden=[8], greedy=False, batch_steps=100)
     settings = {
