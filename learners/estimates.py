@@ -62,7 +62,7 @@ class Estimator:
         clock, legal = self._env.clock, self._env.model.tables.legal[self.chains.kind]
         steps = np.arange(-clock.skipped, clock.steps) % clock.steps
         prices = np.ascontiguousarray(self._env.usage.priced(price[:, steps]))
-        level = np.isclose(price, price[:, :1], rtol=1e-9, atol=0).all((1, 2))
+        level = np.asarray(np.isclose(price, price[:, :1], rtol=1e-9, atol=0).all((1, 2)))
         values = values - values.min((1, 2, 3), keepdims=True)
         better, rest = np.empty_like(table), np.flatnonzero(~level)
         if level.any():

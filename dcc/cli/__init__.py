@@ -52,7 +52,7 @@ def _app() -> App:
 def _plain_warnings() -> Iterator[None]:
     """Show warnings without the line of Python that raised them."""
     usual = warnings.formatwarning
-    warnings.formatwarning = lambda message, *_, **__: f"dcc: warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"dcc: warning: {message}\n"
     try:
         yield
     finally:

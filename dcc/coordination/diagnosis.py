@@ -57,7 +57,7 @@ def limits_not_met(
         i, k = np.argwhere(over)[0]
         yield Finding(
             "budget-not-met",
-            f"The budget of agent {some_of(problem.names, over.any(1))} is not met: it uses "
+            f"The budget of agent {some_of(problem.names, over.sum(1) > 0)} is not met: it uses "
             f"{problem.resources[k]!r} in {usage[i, k]:.3f} of its steps, not {theta[i, k]:.3f}. "
             + remedy(
                 forced[i, k] > theta[i, k] + 1e-3, "theta, ceiling or cap, or give more rounds"

@@ -40,6 +40,7 @@ def inherit(
     ]
     state, learned = pool.state_dict(), np.zeros(problem.n_agents, bool)
     fates: dict[str, Array] = {}
+    kept: str | None
     olds = earlier_pool.learners, earlier_pool.members, earlier_pool.state_dict()["groups"]
     for learner, agents, group in zip(pool.learners, pool.members, state["groups"], strict=True):
         env = pool.env.subgroup(agents)

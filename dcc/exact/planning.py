@@ -67,7 +67,7 @@ def _plan_one(
             q[s, a] = values[0, s, a] if values[0, s, a] < UNKNOWN / 2 else UNKNOWN
     _least(q, value)
     leap, last_drift, shortfall_at_leap, span_at_leap = 1.0, np.inf, np.inf, np.inf
-    for _ in range(max(_LEAST_SWEEPS, _MOST_WORK // (len(prices) * (np.int64(edges) + 50)))):
+    for _ in range(max(_LEAST_SWEEPS, _MOST_WORK // (len(prices) * (int(edges) + 50)))):
         _sweep(chains, agent, prices, gamma, 1.0, value, ahead, q, values)
         low, high, drift, level = UNKNOWN, -UNKNOWN, 0.0, ahead.min()
         for s in range(size):
