@@ -202,3 +202,29 @@ def test_the_bound_holds_when_weights_are_rounded():
     problem = fleet(model, 16, lambda n: 1e3 * (n > room), weights=weights)
     assert lower_bound(problem) == pytest.approx(-5 / 16, rel=1e-3)
     assert lower_bound(problem) <= -5 / 16
+
+
+@pytest.mark.parametrize("start", [[0, 1], [1, 0]])
+@pytest.mark.parametrize("reward", [1e6, 1e12, 1e15])
+def test_an_enormous_one_off_reward_never_lifts_the_bound(reward, start):
+    onward = np.array([[0, 1.0], [0, 1]])
+    model = dcc.LocalModel([onward, onward], [[-reward, -reward], [1, 0.5]], start=start)
+    found = lower_bound(fleet(model, 2, lambda n: 0.1 + 0 * n), criterion="average")
+    assert found == pytest.approx(0.6, abs=1e-9)
+
+
+@pytest.mark.parametrize("count", [16, 30])
+def test_a_wall_between_true_and_rounded_weights_is_resolved_or_reported(count):
+    weights = np.random.default_rng(0).uniform(0.5, 2, count)
+    model, always = dcc.LocalModel(np.ones((1, 2, 1)), [[1, 0]]), np.tile([0, 1], (count, 1, 1, 1))
+
+    def cost(room):
+        problem = fleet(model, count, lambda n: n > room, weights=weights, discount=0.1)
+        return dcc.evaluate(problem, dcc.TablePolicy(always)).cost
+
+    assert cost(1.0002 * weights.sum()) == 0
+    if count == 16:
+        assert cost((1 + 1e-9) * weights.sum()) == 0
+    else:
+        with pytest.warns(UserWarning, match="only known to lie from 0 to"):
+            cost((1 + 1e-9) * weights.sum())

@@ -53,6 +53,12 @@ def test_a_healthy_run_says_nothing(learner, settings):
     assert diagnosis(fleet(), learner, **settings) == {}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_budgets_that_only_wander_are_not_said_to_move(seed):
+    assert diagnosis(fleet("fleet-20", 2), seed=seed) == {}
+
+
 def test_forced_uses_get_a_budget_where_nobody_limits_it():
     assert diagnosis(workshop(legal=[[1, 1], [1, 1], [0, 1]]), "exact") == {}
 
@@ -261,3 +267,11 @@ def test_networks_outlive_a_change_of_discount_but_not_of_shape():
     assert "only budgets and networks, because discount" in said
     assert torch.equal(*(each.learners[0].policy().network.weights for each in (warm, before)))
     assert "only budgets, because the learner's arrays" in heir(before, chargers(0.5), "ppo")[1]
+
+
+def test_a_learner_whose_first_policy_is_the_best_is_not_taken_to_be_stuck():
+    models = [dcc.LocalModel([WEAR, FIX], [0, 1, 4])] * 4 + [
+        dcc.LocalModel([WEAR, WEAR], [0, 1, 4])
+    ]
+    problem = dcc.FiniteProblem(models, uses=[0, 1], congestion=lambda n: n - 1)
+    assert diagnosis(problem, [("exact", [4]), ("exact", None)]) == {}

@@ -239,7 +239,7 @@ STATES = dcc.LocalEnv(THREE).n_states
             "for 1 agents, but here there are 3",
         ),
         (THREE, dcc.GreedyPolicy(np.zeros((3, 1, STATES + 5, 3))), f"for {STATES + 5} states"),
-        (THREE, dcc.TablePolicy(np.full((3, 1, STATES, 3), 1 / 3)), "'roof-1' in state 0"),
+        (THREE, dcc.TablePolicy(np.full((3, 1, STATES, 3), np.nan)), "holds NaN"),
         (CHARGERS, dcc.TablePolicy(np.ones((2, 1, 1, 2))), "no finite model"),
         (CHARGERS, network(EVCharging(devices=1)), "NetworkPolicy does not fit EVCharging"),
         (CHARGERS, network(Countdown(2)), "for 1 features, but here there are 2"),

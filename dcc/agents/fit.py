@@ -1,6 +1,5 @@
 """Whether a policy fits a problem. One that does not would be evaluated as something else."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -28,12 +27,9 @@ def fitted_env(problem: SharedResourceProblem, policy: Policy, slots: int | None
     if slots is None or isinstance(policy, TablePolicy):
         slots = policy.built_for().get("slots", 1)
     env = LocalEnv(problem, slots=slots)
-    tabular = isinstance(policy, TablePolicy)
-    if fault := size_fault(policy, env) or (None if tabular else fault_of(policy, env)):
+    if fault := size_fault(policy, env) or fault_of(policy, env):
         name = type(policy).__name__.lstrip("_")
         raise InputError(f"The {name} does not fit {type(problem).__name__}: {fault}")
-    if tabular:
-        check_table(problem, policy.tabulate(env))
     return env
 
 
@@ -50,8 +46,11 @@ def size_fault(policy: Policy, env: LocalEnv) -> str | None:
 @torch.no_grad()
 def fault_of(policy: Policy, env: LocalEnv) -> str | None:
     """What is wrong with the policy's answers in a few start states, if anything."""
+    if type(policy) is TablePolicy:  # which obeys any mask, and has no memory
+        sound = (policy.probabilities.numpy() >= 0).all()
+        return None if sound else "it holds NaN or a negative probability."
     batch, other = (env.start(copies=5, seed=seed).batch for seed in (0, 1))
-    mask, policy = batch["action_mask"], copy.deepcopy(policy)
+    mask = batch["action_mask"]
     try:
         first, _, again = (policy(copied(each)).clone() for each in (batch, other, batch))
     except (AttributeError, LookupError, RuntimeError, ValueError) as error:
@@ -78,7 +77,8 @@ def keeps_memory(actor: Callable[[Tensor], Any], inputs: Tensor) -> bool:
     first = torch.as_tensor(actor(inputs.clone())).double().clone()
     again = torch.as_tensor(actor(inputs.flip(0))).double().flip(0)
     size = float(first.nan_to_num(0, 0, 0).abs().max())
-    return not torch.allclose(first, again, rtol=0, atol=1e-3 * size + 1e-6, equal_nan=True)
+    noise = 1e-6 if isinstance(actor, torch.nn.Module) else 0.01  # such as breaks ties
+    return not torch.allclose(first, again, rtol=0, atol=1e-3 * size + noise, equal_nan=True)
 
 
 def check_table(problem: SharedResourceProblem, table: Array) -> None:

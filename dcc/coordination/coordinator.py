@@ -102,7 +102,7 @@ class ConstraintCoordinator(Trainer):
         self.multipliers = np.zeros_like(self.theta)
         self._carried = np.zeros_like(self.theta)  # the part of a price that outlives its round
         self._coupling = np.zeros_like(self.theta)  # as last reported
-        self._loads: list[Array] = []  # those budgeted around the last few rounds, each [K]
+        self._trend = diagnosis.Trend()
         self._inherited_steps = 0
         agents = env, self._groups, derive_seed(s.seed, "setup"), s.episodes
         ray = s.workers, s.ray_address, s.patience
@@ -175,8 +175,6 @@ class ConstraintCoordinator(Trainer):
         )
         require_finite(proposal, "budget", self.problem.names)
         self.theta = self._limits.project(proposal)
-        before, after = (self._limits.load(self.clock, each) for each in (theta, self.theta))
-        self._loads = [*(self._loads or [before])[-diagnosis.WATCHED_ROUNDS :], after]
         if s.warm_start == "last":
             self._carried = now.estimate.congestion + self.multipliers
         else:
@@ -212,6 +210,8 @@ class ConstraintCoordinator(Trainer):
         selection.mix(parts, now.theta, now.estimate.congestion, now.steps.price, seed)
         challenger = Incumbent(now.theta, self.multipliers, self.round + 1)
         improvement = selection.update_incumbent(challenger, self.settings.iterations - 1, seed)
+        before, after = (self._limits.load(self.clock, each) for each in (now.theta, self.theta))
+        self._trend.add(before, after, improvement)
         pool.tidy()
         self.learning_steps, self.evaluation_steps = pool.samples()
         pool.end_round()
@@ -265,19 +265,18 @@ class ConstraintCoordinator(Trainer):
 
     def _diagnose(self, result: Result) -> Iterator[Finding]:
         episodes, abstention = self.settings.episodes, self._abstention
-        if result.never_cost is None:  # its interval is about that of the result, for as many
+        never, noise = result.never_cost, 0.0
+        if never is None:  # its interval is about that of the result, for as many episodes
+            never = estimated_cost(self.problem, self.clock, abstention)
             noise = (
                 result.evaluation.interval * (self.problem.evaluation_episodes / episodes) ** 0.5
             )
-            yield from worse_than_never(
-                result, estimated_cost(self.problem, self.clock, abstention), noise
-            )
-        yield from super()._diagnose(result)
+        yield from worse_than_never(result, never, noise)
         forced = self.clock.weights @ abstention.profile
         yield from diagnosis.limits_not_met(result, self._limits, forced, EPISODE_FACTOR * episodes)
         if not is_optimal(result):
-            yield from diagnosis.policy_unchanged(result, self._pool.has_changed())
-            yield from diagnosis.theta_moving(result, self._loads)
+            yield from diagnosis.policy_unchanged(result, self._groups, self._pool.has_changed())
+            yield from self._trend.theta_moving(result, never)
             steps = self._inherited_steps + self.learning_steps
             yield from diagnosis.too_few_samples(result, self._groups, steps)
 
@@ -335,7 +334,7 @@ class ConstraintCoordinator(Trainer):
             "carried": self._carried,
             "coupling": self._coupling,
             "head_start": 0,  # part of the format, but no longer read
-            "loads": self._loads,
+            "trend": self._trend.state_dict(),
             "inherited_steps": self._inherited_steps,
             "fleet": self._pool.state_dict(),
             "keeper": self._selection.state_dict(),
@@ -348,7 +347,8 @@ class ConstraintCoordinator(Trainer):
         super().load_state_dict(state)
         self.theta, self.multipliers = state["theta"], state["multipliers"]
         self._carried, self._coupling = state["carried"], state["coupling"]
-        self._loads, self._inherited_steps = state.get("loads", []), state.get("inherited_steps", 0)
+        self._trend.load_state_dict(state.get("trend", {}))
+        self._inherited_steps = state.get("inherited_steps", 0)
         self._pool.load_state_dict(state["fleet"])
         self._selection.load_state_dict(state["keeper"])
         self._schedule.load_state_dict(state["schedule"])

@@ -1,18 +1,20 @@
 """What may have gone wrong in a run of the coordinator, each with its remedy."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from dcc.agents.learner import LocalLearner
-from dcc.arrays import Array
+from dcc.arrays import Array, State
 from dcc.coordination.limits import Limits
+from dcc.pool.local import Groups
 from dcc.problem.finite import finite
 from dcc.training.diagnosis import some_of
 from dcc.training.result import Finding, Result
 
-WATCHED_ROUNDS = 3
+_WATCHED_ROUNDS = 3
 _MOVING = 0.15  # of the load, in that many rounds
+_PAYING = 0.05  # of what the resources save, gained in those rounds
 _LEAST_STEPS_PER_STATE = 100
 
 
@@ -65,7 +67,10 @@ def limits_not_met(
         )
 
 
-def policy_unchanged(result: Result, changed: Array) -> Iterator[Finding]:
+def policy_unchanged(result: Result, groups: Groups, changed: Array) -> Iterator[Finding]:
+    """It is said of whole learners, however workers share out their agents."""
+    for _, agents in groups:
+        changed[agents] = changed[agents].any()
     if not changed.all():
         yield Finding(
             "policy-unchanged",
@@ -76,29 +81,44 @@ def policy_unchanged(result: Result, changed: Array) -> Iterator[Finding]:
         )
 
 
-def theta_moving(result: Result, loads: Sequence[Array]) -> Iterator[Finding]:
-    """`loads` [K] are those budgeted before and after each of the last few rounds."""
-    if len(loads) < 2:  # a finished run of a release that did not keep them
-        return
-    steps = np.diff(loads, axis=0)
-    weights = result.problem.weights
-    least = np.maximum((weights * result.clock.overall(result.usage)).sum(0), 0.01 * weights.min(0))
-    share = np.abs(steps.sum(0)) / np.maximum(np.max(loads, axis=0), least)
-    one_way = (steps > 0).all(0) | (steps < 0).all(0)
-    recent = result.rounds - (result.best_round or 0) < WATCHED_ROUNDS
-    if recent and (moving := one_way & (share > _MOVING)).any():
-        k = int(moving.argmax())
-        yield Finding(
-            "theta-moving",
-            f"Theta was still moving: the budgeted load on {result.problem.resources[k]!r} went "
-            f"from {loads[0][k]:.3g} to {loads[-1][k]:.3g} in the last {len(steps)} round(s). Give "
-            "more rounds, as in dcc resume --rounds, or a first theta nearer the end.",
-        )
+class Trend:
+    """How the budgeted load, and the cost of the best policies, moved in the last few rounds."""
+
+    def __init__(self) -> None:
+        self._rounds: list[list[Any]] = []
+
+    def add(self, before: Array, after: Array, improvement: float | None) -> None:
+        """The loads [K] around a round. Its `improvement` is None if nothing was compared."""
+        self._rounds = [*self._rounds[1 - _WATCHED_ROUNDS :], [before, after, improvement]]
+
+    def theta_moving(self, result: Result, never: float) -> Iterator[Finding]:
+        """Theta also wanders around its optimum, but that no longer improves the policies."""
+        if not self._rounds:  # a finished run of a release that did not keep them
+            return
+        before, after, improvements = zip(*self._rounds, strict=True)
+        steps, weights = np.subtract(after, before), result.problem.weights
+        used = (weights * result.clock.overall(result.usage)).sum(0)
+        load = np.max([before[0], after[-1], used, 0.01 * weights.min(0)], axis=0)
+        moving = ((steps > 0).all(0) | (steps < 0).all(0)) & (abs(steps.sum(0)) > _MOVING * load)
+        paying = None in improvements or sum(improvements) > _PAYING * (never - result.cost)
+        if paying and moving.any():
+            k = int(moving.argmax())
+            yield Finding(
+                "theta-moving",
+                f"Theta was still moving: the budgeted load on {result.problem.resources[k]!r} "
+                f"went from {before[0][k]:.3g} to {after[-1][k]:.3g} in the last {len(steps)} "
+                "round(s). Give more rounds, as in dcc resume --rounds, or a first theta nearer "
+                "the end.",
+            )
+
+    def state_dict(self) -> State:
+        return {"rounds": self._rounds}
+
+    def load_state_dict(self, state: State) -> None:
+        self._rounds = state.get("rounds", [])
 
 
-def too_few_samples(
-    result: Result, groups: Sequence[tuple[LocalLearner, Array]], steps: int
-) -> Iterator[Finding]:
+def too_few_samples(result: Result, groups: Groups, steps: int) -> Iterator[Finding]:
     """For learners that keep a table, which have drawn `steps` samples in all."""
     states = np.zeros(result.problem.n_agents, int)
     for learner, agents in groups:

@@ -61,7 +61,8 @@ def inherit(
                     kept = None
                     causes = causes or ["the learner's arrays have other shapes"]
                 elif kept:
-                    group["learner"], group["changed"], learned[agents[chosen]] = new, True, True
+                    group["learner"], learned[agents[chosen]] = new, True
+                    group["changed"] = group["changed"] or old["changed"]
                 if kept != "everything":
                     fate = f"only budgets{f' and {kept}' if kept else ''}, because "
                     fate += " and ".join(causes or ["the costs or the start have changed"])
@@ -102,6 +103,8 @@ def _carry_over(
     learner: LocalLearner, env: LocalEnv, new: State, old: State, copier: "_RowCopier"
 ) -> tuple[State, str | None]:
     """The state after `LocalLearner.carry_over`, on a copy: the learner itself may be remote."""
+    if type(learner).carry_over is LocalLearner.carry_over:
+        return new, None
     learner = copy.deepcopy(learner)
     learner.setup(env, 0)
     learner.load_state_dict(copy.deepcopy(new))

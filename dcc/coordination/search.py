@@ -36,6 +36,9 @@ def reallocate(
         return report, np.zeros(problem.n_agents, bool)
     choice = _search(Menu(problem, pool.clock, list(options.values())), problem.weights.sum(1))
     for index, (policy, option) in list(enumerate(options.items()))[1:]:
+        # Where an option's report was lost, the present one stood in, and so its policy stays.
+        same = (option.cost == report.cost) & (option.profile == report.profile).all((1, 2))
+        choice[same & (choice == index)] = _PRESENT
         pool.choose(Role.FINAL, policy, choice == index)
         report = report.replaced(choice == index, option)
     return report, choice != _PRESENT

@@ -57,7 +57,7 @@ def lower_bound(
         if point is None:
             break
         certified = max(certified, dual.visit(point))
-        if certified > dual.highest:
+        if certified > dual.highest and (np.isfinite(caps).any() or ceilings.min() < MOST_USAGE):
             return lower_bound(problem, criterion=criterion)
         point = search.propose()
     if point is not None or search.value - certified > 1e-4 * dual.scale + 1e-9 * abs(certified):

@@ -18,10 +18,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dcc.arrays import Array
-from dcc.exact.planning import ROUNDING
 from dcc.problem.model import LocalModel
 
 _MOST_SWEEPS = 10_000
+_SHRINK = 1 - 1e-10  # on v, which lifts the residual of an enormous penalty clear of its rounding
 
 
 class Certifier:
@@ -34,12 +34,15 @@ class Certifier:
         """For actions that cost `prices` [A] extra, from a guess `q` [S, A], padded or not."""
         model, gamma = self._model, self._gamma
         v = np.where(model.legal, q[: len(model.legal)], np.inf).min(1)
-        ahead = gamma * (model.transitions @ v).reshape(model.legal.shape) - v[:, None]
-        # An enormous value may not pass its rounding error on to the states that avoid it.
-        residual = model.cost + prices + ahead + 4 * ROUNDING * np.abs(v)[:, None]
         if gamma < 1:
-            return float((1 - gamma) * model.start @ v + residual[model.legal].min())
+            v = _SHRINK * (v - v[model.start > 0].min())
+            return float(
+                (1 - gamma) * model.start @ v + self._residuals(prices, v)[model.legal].min()
+            )
         component, inside = self._end_components
+        level = np.full(component.max() + 1, np.inf)
+        np.minimum.at(level, component, v)
+        residual = self._residuals(prices, _SHRINK * (v - level[component]))
         staying = np.full(component.max() + 1, np.inf)
         np.minimum.at(staying, component, np.where(inside, residual, np.inf).min(1))
         # From below, so that every iterate is a bound.
@@ -50,6 +53,13 @@ class Certifier:
             if np.allclose(gain, before, rtol=1e-15, atol=0):
                 break
         return float(model.start @ gain[component])
+
+    def _residuals(self, prices: Array, v: Array) -> Array:
+        """r [S, A], less what rounding may have added to it."""
+        model, shape = self._model, self._model.legal.shape
+        ahead, size = ((model.transitions @ each).reshape(shape) for each in (v, np.abs(v)))
+        rounding = 1e-15 * (size + np.abs(v)[:, None])
+        return np.asarray(model.cost + prices + (self._gamma * ahead - v[:, None]) - rounding)
 
     @cached_property
     def _end_components(self) -> tuple[Array, Array]:

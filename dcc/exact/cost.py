@@ -33,13 +33,27 @@ def exact_costs(
 ) -> tuple[Array, Array]:
     """Each agent's true cost [N] and usage [N, L, K] under the policies `table` [N, L, S, A]."""
     (local, profile, *_), weights = exact_flow(problem, table, np.arange(len(table)), criterion)
-    load = Load.fine(problem)
-    if min(lattice.share.min() for lattice in load.lattices) < 0.9:
-        warn(
-            "The weights are too many and too far apart to add up exactly, so the congestion that "
-            "the lightest agents make is approximate. Check the cost with dcc.simulate."
-        )
-    paid = load.paid(profile, weights)
+    paid = _congestion_paid(problem, profile, weights)
     weights = weights.reshape(-1, table.shape[1], 1)
     cycles = profile.reshape(len(table), len(weights), table.shape[1], -1)
     return local + paid, (cycles * weights).sum(1) / weights.sum(0)
+
+
+def _congestion_paid(problem: SharedResourceProblem, profile: Array, weights: Array) -> Array:
+    """Where weights must be rounded, a steep curve can tell. Then look closer, or else say so."""
+    for zoom in (1, 16):
+        load = Load.fine(problem, zoom)
+        paid = load.paid(profile, weights)
+        if all(lattice.is_exact for lattice in load.lattices):
+            return paid
+        sides = zip(*(lattice.brackets() for lattice in load.lattices), strict=True)
+        low, high = (Load(problem, list(side)).paid(profile, weights) for side in sides)
+        if (high - low).sum() <= 0.02 * np.abs(high).sum():
+            break
+    else:
+        warn(
+            "The weights are too many and too unlike to add up exactly, and the curve is steep. "
+            f"The mean congestion cost is only known to lie from {low.mean():.4g} to "
+            f"{high.mean():.4g}. Use dcc.simulate, or weights with a common unit."
+        )
+    return np.asarray(paid.clip(low, high))

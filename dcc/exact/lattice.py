@@ -46,6 +46,13 @@ class Lattice(NamedTuple):
     def is_exact(self) -> bool:
         return bool((self.share == 1).all())
 
+    def brackets(self) -> tuple["Lattice", "Lattice"]:
+        """Two lattices whose loads lie below and above the true one, whoever the users are."""
+        excess = (1 - self.share) @ self.loads[self.levels]
+        lower = np.maximum(self.loads * self.share.min(), self.loads - excess)
+        above = self._replace(share=np.ones_like(self.share))
+        return above._replace(loads=lower), above
+
     def reachable(self) -> Array:
         """The loads that some set of agents makes, in order."""
         sums = 1  # bit m says that m is a sum of levels

@@ -50,12 +50,13 @@ class Load:
         ]
 
     @classmethod
-    def fine(cls, problem: SharedResourceProblem) -> Self:
-        """For results: at least 1,000 levels for the heaviest agent, and 30 for the lightest."""
+    def fine(cls, problem: SharedResourceProblem, zoom: int = 1) -> Self:
+        """For results: `zoom` times 1,000 levels for the heaviest agent, 30 for the lightest."""
         lattices = []
         for w in problem.weights.T:
-            finest = max(1000, min(30 * w.max() / w.min(), 2**17 * w.max() / w.sum()))
-            lattices.append(Lattice.of(w, int(finest), points=2**14))
+            wanted = zoom * max(1000, 30 * w.max() / w.min())
+            finest = max(1000, min(wanted, 2**18 * w.max() / w.sum()))
+            lattices.append(Lattice.of(w, int(finest), points=zoom * 2**14))
         return cls(problem, lattices)
 
     @classmethod

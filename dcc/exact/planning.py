@@ -69,7 +69,7 @@ def _plan_one(
     leap, last_drift, shortfall_at_leap, span_at_leap = 1.0, np.inf, np.inf, np.inf
     for _ in range(max(_LEAST_SWEEPS, _MOST_WORK // (len(prices) * (int(edges) + 50)))):
         _sweep(chains, agent, prices, gamma, 1.0, value, ahead, q, values)
-        low, high, drift, level = UNKNOWN, -UNKNOWN, 0.0, ahead.min()
+        low, high, drift, level = UNKNOWN, -UNKNOWN, 0.0, _level(chains, agent, ahead)
         for s in range(size):
             step, noise = ahead[s] - value[s], ROUNDING * abs(ahead[s])
             low, high = min(low, step + noise), max(high, step - noise)
@@ -94,7 +94,7 @@ def _plan_one(
                 shortfall_at_leap, span_at_leap = shortfall, high - low
                 for s in range(size):
                     value[s] += leap * (change[s] - low)
-        last_drift, level = drift, value.min()
+        last_drift, level = drift, _level(chains, agent, value)
         for s in range(size):
             value[s] -= level
     converged[agent] = False
@@ -114,21 +114,22 @@ def _sweep(
 ) -> None:
     """Back `value` up through all slots into `ahead`, with the costs times `paying`.
 
-    `values`, if it has rows, receives each slot's q. Its least is 0, to suit single precision.
+    `values`, if it has rows, receives each slot's q. It is near 0, to suit single precision.
     """
     for s in range(len(value)):
         ahead[s] = value[s]
     for slot in range(len(prices) - 1, -1, -1):
         _back_up(chains, agent, prices[slot], gamma, paying, ahead, q)
-        level = _least(q, ahead)
+        _least(q, ahead)
+        level = _level(chains, agent, ahead)
         for s in range(len(q) if len(values) else 0):
             for a in range(q.shape[1]):
                 values[slot, s, a] = q[s, a] - level
 
 
 @njit(cache=True)
-def _least(q: Array, value: Array) -> float:
-    """Fill `value` with each state's least q, or else the worst known one. Returns their least."""
+def _least(q: Array, value: Array) -> None:
+    """Fill `value` with each state's least q, or else with the worst that is known."""
     least, worst = UNKNOWN, -UNKNOWN
     for s in range(len(q)):
         best = UNKNOWN
@@ -142,7 +143,16 @@ def _least(q: Array, value: Array) -> float:
     worst = worst if least < UNKNOWN else 0.0
     for s in range(len(q)):
         value[s] = min(value[s], worst)
-    return min(least, worst)
+
+
+@njit(cache=True)
+def _level(chains: Chains, agent: int, value: Array) -> float:
+    """The least value of a start state. Other states' may be enormous, and of no account."""
+    level = UNKNOWN
+    for s in range(len(value)):
+        if chains.start[chains.row[agent], s] > 0:
+            level = min(level, value[s])
+    return level if level < UNKNOWN else 0.0
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract"})

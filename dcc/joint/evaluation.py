@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dcc.agents.fit import check_table, fitted_env
-from dcc.agents.policy import Policy, TablePolicy
+from dcc.agents.policy import Policy
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.exact.cost import exact_costs
@@ -58,8 +58,7 @@ def evaluate(
     if not (problem.is_finite and getattr(policy, "independent", False)):
         return simulate(problem, policy, slots=slots, criterion=criterion)
     table = policy.tabulate(fitted_env(problem, policy, slots))
-    if not isinstance(policy, TablePolicy):
-        check_table(problem, table)
+    check_table(problem, table)
     return Evaluation(*exact_costs(problem, table, criterion))
 
 

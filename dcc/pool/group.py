@@ -6,7 +6,6 @@ Policies never leave a group while it trains. Its methods take and return a few 
 import copy
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -126,9 +125,12 @@ class AgentGroup(ABC):
     def _choose_some(self, take: Array, target: Role, source: PolicyId) -> None:
         """`choose`, when some agents keep their policy."""
 
-    @abstractmethod
     def _fingerprint(self) -> bytes:
-        """A digest of the learner's present policy."""
+        """A digest of the policy's weights or, if it has none, of its tables."""
+        policy, digest = self.learner.policy(), hashlib.sha1(usedforsecurity=False)
+        for tensor in [*policy.parameters()] or policy.buffers():
+            digest.update(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy())
+        return digest.digest()
 
     def _first_look(self) -> bytes:
         """Refuse a policy that does not fit, before any samples are spent. Returns its digest."""
@@ -144,9 +146,3 @@ class AgentGroup(ABC):
     def _measure(self, policy: PolicyId, episodes: int, seed: int) -> Measurement:
         self._evaluation_steps += episodes * self.env.clock.episode_steps
         return run_episodes(self.env, self._held[policy], episodes, seed)
-
-
-def digest(arrays: Iterable[Array]) -> bytes:
-    return hashlib.sha1(
-        b"".join(array.tobytes() for array in arrays), usedforsecurity=False
-    ).digest()

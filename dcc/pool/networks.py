@@ -1,13 +1,14 @@
 """Agents without a finite model, who hold policies as their learner made them."""
 
 import copy
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from dcc.agents.policy import Abstaining, Blend
 from dcc.arrays import Array
-from dcc.pool.group import AgentGroup, digest
+from dcc.pool.group import AgentGroup
 from dcc.pool.messages import PolicyId, Role
 
 
@@ -15,7 +16,9 @@ class NetworkGroup(AgentGroup):
     """A mixture keeps those of its parts that some agent follows."""
 
     def hold(self, target: PolicyId, but_for: int | None) -> None:
-        policy = copy.deepcopy(self.learner.policy())  # whatever the learner does to its own
+        policy = self.learner.policy()
+        with suppress(TypeError, RuntimeError):  # one that cannot be copied must stay as it is
+            policy = copy.deepcopy(policy)
         if target == Role.ABSTAINING:
             policy = Abstaining(policy, self._uses_but_for(but_for))
         self._held[target] = policy
@@ -35,9 +38,3 @@ class NetworkGroup(AgentGroup):
 
     def _choose_some(self, take: Array, target: Role, source: PolicyId) -> None:
         self.mix(np.column_stack([~take, take]).astype(float), target, (target, source))
-
-    def _fingerprint(self) -> bytes:
-        policy = self.learner.policy()
-        return digest(
-            x.double().numpy(force=True) for x in [*policy.parameters()] or policy.buffers()
-        )

@@ -6,7 +6,7 @@ from dcc.agents.measurement import Measurement
 from dcc.agents.policy import Abstaining, TablePolicy
 from dcc.arrays import Array
 from dcc.errors import require_finite
-from dcc.pool.group import AgentGroup, digest
+from dcc.pool.group import AgentGroup
 from dcc.pool.messages import PolicyId, Role
 
 
@@ -48,9 +48,6 @@ class TableGroup(AgentGroup):
         moved = table if better is None else table + np.float32(damping) * (better - table)
         self._held[target] = TablePolicy(moved)
         return better is not None
-
-    def _fingerprint(self) -> bytes:
-        return digest([self.learner.policy().tabulate(self.env)])
 
     def _measure(self, policy: PolicyId, episodes: int, seed: int) -> Measurement:
         known = self.learner.measure(self._table(policy).copy())
