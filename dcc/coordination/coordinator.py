@@ -35,10 +35,9 @@ from dcc.coordination.selection import Selection
 from dcc.coordination.settings import Settings
 from dcc.coordination.theta import Descent, ThetaOptimizer
 from dcc.errors import InputError, require_finite, warn
-from dcc.exact.bound import lower_bound
 from dcc.joint.evaluation import evaluate
 from dcc.pool.local import AgentPool
-from dcc.pool.messages import Parts, Role, SlotReport
+from dcc.pool.messages import Parts, Role, SlotReport, StepReport
 from dcc.pool.remote import RemotePool
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.given import per_agent
@@ -104,6 +103,7 @@ class ConstraintCoordinator(Trainer):
         self._coupling = np.zeros_like(self.theta)  # as last reported
         self._trend = diagnosis.Trend()
         self._inherited_steps = 0
+        self._abstention: StepReport  # as last measured, for the diagnosis
         agents = env, self._groups, derive_seed(s.seed, "setup"), s.episodes
         ray = s.workers, s.ray_address, s.patience
         self._pool = RemotePool(ray, *agents) if s.workers or s.ray_address else AgentPool(*agents)
@@ -170,9 +170,8 @@ class ConstraintCoordinator(Trainer):
         require_finite(gradient, "gradient", self.problem.names)
         curvature = now.estimate.curvature * (s.theta_step is None)  # a given step is taken as is
         descent = Descent(reported * now.steps.theta, curvature, self._limits)
-        proposal = np.broadcast_to(
-            self._optimizer.step(*_own(theta, gradient), descent), theta.shape
-        )
+        proposal = self._optimizer.step(*_own(theta, gradient), descent)
+        proposal = np.broadcast_to(proposal, theta.shape)
         require_finite(proposal, "budget", self.problem.names)
         self.theta = self._limits.project(proposal)
         if s.warm_start == "last":
@@ -195,11 +194,7 @@ class ConstraintCoordinator(Trainer):
         self._pool.link.lose(s.missing * (self.round > 0), rng, self._selection.last)
         opening = self._best_response(price, 0)
         if self._schedule.uncalibrated.any() and self.round.bit_count() <= 1:  # ever more rarely
-            seed, resources = self._seed("measure"), range(len(self.problem.resources))
-            using = (
-                [opening] if len(resources) == 1 else [self._abstaining(seed, k) for k in resources]
-            )
-            self._schedule.calibrate(using, self._abstaining(seed))
+            self._calibrate(opening)
         steps = self._schedule.steps_after(finished, price, np.maximum(theta, opening.usage))
         return _Round(theta, estimate, price, opening, steps, rng, iterates={})
 
@@ -233,6 +228,14 @@ class ConstraintCoordinator(Trainer):
             exact_cost=exact_cost if self.problem.is_finite and not pool.late.any() else None,
         )
 
+    def _calibrate(self, opening: SlotReport) -> None:
+        """Find what a use of each resource is worth, from policies that use no other."""
+        seed, resources = self._seed("measure"), len(self.problem.resources)
+        using = (
+            [self._abstaining(seed, k) for k in range(resources)] if resources > 1 else [opening]
+        )
+        self._schedule.calibrate(using, self._abstaining(seed))
+
     def _abstaining(self, seed: int, but_for: int | None = None) -> SlotReport:
         self._pool.hold(Role.ABSTAINING, but_for)
         return self._pool.measure_slots(Role.ABSTAINING, seed)
@@ -260,17 +263,18 @@ class ConstraintCoordinator(Trainer):
             **final._asdict() | self._progress(),
         )
         # A policy that passes a limit, however slightly, is held against all that pass it as far.
-        widened = self._limits.widened(self.clock.overall(result.usage))
-        return replace(result, lower_bound=self._bound(*widened)) if widened else result
+        usage = self.clock.overall(result.usage)
+        if self.problem.is_finite and not self._limits.hold(usage):
+            return replace(result, lower_bound=self._limits.lower_bound(self.clock, usage))
+        return result
 
     def _diagnose(self, result: Result) -> Iterator[Finding]:
         episodes, abstention = self.settings.episodes, self._abstention
         never, noise = result.never_cost, 0.0
         if never is None:  # its interval is about that of the result, for as many episodes
             never = estimated_cost(self.problem, self.clock, abstention)
-            noise = (
-                result.evaluation.interval * (self.problem.evaluation_episodes / episodes) ** 0.5
-            )
+            fewer = self.problem.evaluation_episodes / episodes
+            noise = result.evaluation.interval * fewer**0.5
         yield from worse_than_never(result, never, noise)
         forced = self.clock.weights @ abstention.profile
         yield from diagnosis.limits_not_met(result, self._limits, forced, EPISODE_FACTOR * episodes)
@@ -283,13 +287,7 @@ class ConstraintCoordinator(Trainer):
     @cached_property
     def lower_bound(self) -> float | None:
         """What no policy within the operator's limits can beat. Training never reads it."""
-        return self._bound(self._limits.cap, self._limits.upper)
-
-    def _bound(self, cap: Array, ceiling: Array) -> float | None:
-        if not self.problem.is_finite:
-            return None
-        caps = dict(zip(self.problem.resources, cap, strict=True))
-        return lower_bound(self.problem, criterion=self.clock.criterion, cap=caps, ceiling=ceiling)
+        return self._limits.lower_bound(self.clock) if self.problem.is_finite else None
 
     def fit(self) -> Result:
         with closing(self._pool):

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.errors import InputError
+from dcc.exact.bound import lower_bound
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
 from dcc.problem.given import per_agent, per_resource
@@ -21,6 +22,7 @@ class Limits:
 
     def __init__(self, problem: SharedResourceProblem, floor: Any, ceiling: Any, cap: Any) -> None:
         reaches = problem.uses.sum(1, keepdims=True) > 0
+        self._problem = problem
         self.weights = problem.weights[:, None]
         self.floor = per_agent(problem, "floor", floor, 0.0) * reaches
         self.ceiling = per_agent(problem, "ceiling", ceiling, MOST_USAGE) * reaches
@@ -47,12 +49,18 @@ class Limits:
         """The budgeted load over all slots, [K]."""
         return clock.overall((self.weights * theta).sum(0))
 
-    def widened(self, usage: Array) -> tuple[Array, Array] | None:
-        """`cap` and `upper`, raised to hold `usage` [N, K]. None if they hold it as they are."""
-        cap = np.maximum(self.cap, (self.weights[:, 0] * usage).sum(0))
-        upper = np.maximum(self.upper, usage.clip(0, MOST_USAGE))
-        within = np.allclose(cap, self.cap, 1e-9, 0) and np.allclose(upper, self.upper, 0, 1e-12)
-        return None if within else (cap, upper)
+    def hold(self, usage: Array) -> bool:
+        """Whether `usage` [N, K] keeps to the cap and the ceilings."""
+        within = ((self.weights[:, 0] * usage).sum(0) <= self.cap * (1 + 1e-9)).all()
+        return bool(within and (usage.clip(0, MOST_USAGE) <= self.upper + 1e-12).all())
+
+    def lower_bound(self, clock: Clock, usage: Array | float = 0.0) -> float:
+        """The least cost within the limits, once they are widened to hold `usage` [N, K]."""
+        problem = self._problem
+        cap = np.maximum(self.cap, (problem.weights * usage).sum(0))
+        caps = dict(zip(problem.resources, cap, strict=True))
+        ceiling = np.maximum(self.upper, np.clip(usage, 0, MOST_USAGE))
+        return lower_bound(problem, criterion=clock.criterion, cap=caps, ceiling=ceiling)
 
     def held_back(self, theta: Array) -> Array:
         """`theta` less its projection, as far as the operator's limits are the cause."""

@@ -29,10 +29,8 @@ def reallocate(
 
     `idle` reports on the abstaining policies.
     """
-    small = (
-        pool.clock.slots * pool.env.model.tables.legal[0].size * len(report.cost) <= _MOST_ENTRIES
-    )
-    if not small or not (options := _ladder(pool, report, idle, seed)):
+    entries = problem.n_agents * pool.clock.slots * pool.env.model.tables.legal[0].size
+    if entries > _MOST_ENTRIES or not (options := _ladder(pool, report, idle, seed)):
         return report, np.zeros(problem.n_agents, bool)
     choice = _search(Menu(problem, pool.clock, list(options.values())), problem.weights.sum(1))
     for index, (policy, option) in list(enumerate(options.items()))[1:]:
@@ -85,10 +83,8 @@ def _search(menu: Menu, weights: Array) -> Array:
     kicks = list(
         itertools.product([*range(_FREE, options), _ABSTAINING], np.argsort(-saving), (False, True))
     )
-    untried = len(kicks)
-    for option, agent, afresh in itertools.islice(
-        itertools.cycle(kicks), int(_MOST_WORK / menu.work)
-    ):
+    untried, affordable = len(kicks), int(_MOST_WORK / menu.work)
+    for option, agent, afresh in itertools.islice(itertools.cycle(kicks), affordable):
         start = (idle if afresh else best).copy()
         start[agent] = option
         order = menu.best_first(start)

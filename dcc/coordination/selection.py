@@ -89,9 +89,8 @@ class Selection:
             offer = best.replaced(pool.reported, offer)
             take, saving = self._accept(Contest(problem, pool.clock, best, offer))
             take = take & pool.reported
-        challenger = challenger._replace(
-            unmixed=challenger.unmixed or (self.best.unmixed and not take.all())
-        )
+        if self.best.unmixed and not take.all():  # as some of them still are
+            challenger = challenger._replace(unmixed=True)
         if self._fits_cap(replaced := self.best.replaced(take, challenger)):
             self.best = replaced
             pool.choose(Role.BEST, source, take)

@@ -44,16 +44,22 @@ class TableGroup(AgentGroup):
     def improve(self, price: Array, target: PolicyId, source: PolicyId, damping: float) -> bool:
         """Hold `source`, moved toward a better answer to `price` [N, T or 1, K], if any."""
         table, steps = self._table(source), self.env.clock.steps
-        better = self.learner.improve(table.copy(), price.repeat(steps // price.shape[1], axis=1))
+        better = self.learner.improve(
+            self._lent(table), price.repeat(steps // price.shape[1], axis=1)
+        )
         moved = table if better is None else table + np.float32(damping) * (better - table)
         self._held[target] = TablePolicy(moved)
         return better is not None
 
     def _measure(self, policy: PolicyId, episodes: int, seed: int) -> Measurement:
-        known = self.learner.measure(self._table(policy).copy())
+        known = self.learner.measure(self._lent(self._table(policy)))
         measured = known or super()._measure(policy, episodes, seed)
         self._occupancy[policy] = np.array(measured.occupancy)
         return measured
+
+    def _lent(self, table: Array) -> Array:
+        """A user's learner may change a table. Ours do not, and remember a few, so they share."""
+        return table if type(self.learner).__module__.startswith("dcc.") else table.copy()
 
     def _table(self, policy: PolicyId) -> Array:
         return self._held[policy].tabulate(self.env)
