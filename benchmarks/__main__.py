@@ -6,7 +6,7 @@ import os
 import sys
 
 USUAL = ("tabular", "deep", "race", "scale", "workers")
-OTHERS = ("quality", "deep_quality", "drift", "problems", "heuristics", "any_problem")
+OTHERS = ("quality", "deep_quality", "drift", "problems", "heuristics", "any_problem", "bids")
 
 
 def main() -> None:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from dcc import plugins
-from dcc.agents.policy_file import policy_json
+from dcc.agents.policy_file import policy_json, table_of
 from dcc.agents.storage import policy_state
 from dcc.arrays import Array
 from dcc.callbacks import figures
 from dcc.files.state import write_state
+from dcc.problem.base import capacity_option
 from dcc.settings import as_json
 from dcc.training.events import LearnEvent, MultiplierEvent, RoundEvent, StartEvent, TrainerView
 from dcc.training.result import Result
@@ -68,7 +69,11 @@ class Records:
 def config(event: StartEvent) -> dict[str, Any]:
     """The run's settings. A long list, such as a large fleet, is given by its length."""
     problem = event.trainer.problem
-    table = {"name": plugins.name_of("problem", type(problem)), **problem.options()}
+    table = {
+        "name": plugins.name_of("problem", type(problem)),
+        **capacity_option(problem),
+        **problem.options(),
+    }
     return _brief(as_json({**event.settings, "problem": table, "n_agents": problem.n_agents}))
 
 
@@ -95,12 +100,12 @@ def log_policy(run: Any, result: Result) -> None:
     import wandb
 
     artifact = wandb.Artifact(f"policy-{run.id}", type="model", metadata=summary(result))
-    state = policy_state(result.policy)
+    table = table_of(result.policy)
     with tempfile.TemporaryDirectory() as folder:
-        write_state(Path(folder, "policy.npz"), state)
-        if state["type"] == "table" and state["probabilities"].numel() <= _MOST_JSON:
+        write_state(Path(folder, "policy.npz"), policy_state(result.policy))
+        if table is not None and table.size <= _MOST_JSON:
             with Path(folder, "policy.json").open("w", encoding="utf-8") as file:
-                file.writelines(policy_json(result.problem, state["probabilities"].numpy()))
+                file.writelines(policy_json(result.problem, result.policy))
         for path in Path(folder).iterdir():
             artifact.add_file(str(path))  # which copies it
     run.log_artifact(artifact)

@@ -27,6 +27,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "multi-server": "dcc.envs.multi_server:MultiServer",
         "spectrum": "dcc.envs.spectrum:Spectrum",
         "ev-charging": "dcc.envs.ev_charging:EVCharging",
+        "restless-bandit": "dcc.envs.restless_bandit:RestlessBandit",
         "gymnasium": "dcc.envs.gym_problem:GymProblem",
     },
     "method": {
@@ -36,6 +37,8 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "mappo": "dcc.baselines.mappo:MAPPO",
         "ippo": "dcc.baselines.mappo:IPPO",
         "a2c-central": "dcc.baselines.a2c_central:CentralA2C",
+        "whittle": "dcc.baselines.indices:Whittle",
+        "lp-index": "dcc.baselines.indices:LPIndex",
         "never": "dcc.baselines.never:Never",
     },
     "multiplier_rule": {

@@ -4,4 +4,5 @@ from .multi_server import MultiServer as MultiServer
 from .offloading.device import Device as Device
 from .offloading.energy import MarkovChain as MarkovChain, Uniform as Uniform
 from .offloading.problem import TaskOffloading as TaskOffloading
+from .restless_bandit import RestlessBandit as RestlessBandit
 from .spectrum import Spectrum as Spectrum

@@ -9,11 +9,11 @@ import numpy as np
 from dcc import plugins
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.congestion import Congestion, PowerCongestion, unit_cost
+from dcc.problem.congestion import Congestion, PowerCongestion, no_congestion, unit_cost
 from dcc.settings import as_json
 
 CurveSpec: TypeAlias = Congestion | str | Mapping[str, Any]
-"""A function, its `module:function`, or a table of `PowerCongestion`'s `alpha` and `scale`."""
+"""A function, its `module:function`, "none", or a table of `alpha` and `scale`."""
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,15 @@ class Scaled:
 
 def curve_from(spec: CurveSpec) -> Congestion:
     """The function that `spec` stands for."""
+    if isinstance(spec, str) and spec == "none":
+        return no_congestion
     if isinstance(spec, Mapping):
         return PowerCongestion(**plugins.checked_options(PowerCongestion, spec, "congestion"))
     curve = plugins.import_object(spec) if isinstance(spec, str) else spec
     if not callable(curve) or isinstance(curve, type):
         raise InputError(
             f"congestion is {spec!r:.60}, but it should be a function of the load, "
-            "its name as module:function, or a table of alpha and scale."
+            'its name as module:function, a table of alpha and scale, or "none".'
         )
     return curve
 

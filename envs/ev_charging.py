@@ -1,7 +1,7 @@
 """Chargers for electric cars behind one transformer."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -61,6 +61,9 @@ class EVCharging(SharedResourceProblem):
     price: Positive = 0.2
     """The cost of one kWh while the transformer runs at its rating."""
 
+    capacity: Any = None
+    """The most power in one step, in kW."""
+
     cost_scale: Positive = 1.0
     """A factor on all costs."""
 
@@ -78,9 +81,13 @@ class EVCharging(SharedResourceProblem):
             uses=[0, 1],
             congestion={"transformer": wear},
             weights=power,
+            capacity=self.capacity,
             discount=self.discount,
             horizon=self.horizon,
         )
+
+    def options(self) -> dict[str, Any]:
+        return {k: v for k, v in super().options().items() if (k, v) != ("capacity", None)}
 
     def reset(self, copies: int, generator: Generator) -> Tensor:
         """Cars that have just arrived, [N, B, 2]."""

@@ -10,7 +10,7 @@ from dcc.envs.curves import curve_from, curve_option
 from dcc.envs.gym_simulator import GymKind, GymSimulator
 from dcc.envs.sizes import Devices
 from dcc.errors import InputError, suggest
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, capacity_option
 from dcc.problem.congestion import Congestion, PowerCongestion
 from dcc.problem.simulator import Simulator
 from dcc.settings import Count, Positive, as_json, plain, whole
@@ -28,9 +28,11 @@ class GymProblem(SharedResourceProblem):
         using: The actions that use the resource, as the environment numbers them, or a table of
             such lists by resource. For a list of environments, one for all or a list of them.
         devices: How many agents there are. By default one for each entry of a list, or else 10.
-        alpha: The power of the default congestion, (n - 1) ** alpha.
+        alpha: The power of the default congestion, (n - 1) ** alpha. By default 1, or with a
+            capacity no congestion at all.
         congestion: A function, its `module:function`, or a table of `alpha` and `scale`. One for
             all resources, or a table of them by resource.
+        capacity: The most load in any one step: a number, or a table by resource.
         weights: The load that one use makes: a number, [N] or [N, K].
         evaluation_episodes: Few by default, since environments step one at a time.
     """
@@ -41,14 +43,18 @@ class GymProblem(SharedResourceProblem):
         using: Any,
         *,
         devices: Devices | None = None,
-        alpha: Positive = 1.0,
+        alpha: Positive | None = None,
         congestion: Any = None,
+        capacity: Any = None,
         weights: Any = 1.0,
         discount: float = 0.95,
         horizon: Count = 100,
         evaluation_episodes: Count = 32,
     ) -> None:
         using, weights = plain(using), plain(weights)
+        if capacity is not None and alpha is None and congestion is None:
+            congestion = "none"
+        alpha = 1.0 if alpha is None else alpha
         listed = isinstance(env, list | tuple)
         specs = list(env) if listed else [env]
         if devices is None:
@@ -69,6 +75,7 @@ class GymProblem(SharedResourceProblem):
             actions=[f"action-{index}" for index in range(uses.shape[1])],
             uses=uses[self._kind],
             congestion=_curves(congestion, alpha, resources),
+            capacity=capacity,
             weights=weights,
             discount=discount,
             horizon=horizon,
@@ -83,7 +90,8 @@ class GymProblem(SharedResourceProblem):
 
     def options(self) -> dict[str, Any]:
         kept = ("discount", "horizon", "evaluation_episodes")
-        return dict(as_json(self._options | {name: getattr(self, name) for name in kept}))
+        options = self._options | {name: getattr(self, name) for name in kept}
+        return dict(as_json(options | capacity_option(self)))
 
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
         kinds = {int(agent): self._kinds[self._kind[agent]] for agent in agents}

@@ -12,8 +12,10 @@ from dcc.envs.offloading.device import LOCAL, OFFLOAD, WAIT, Device
 from dcc.envs.offloading.fleet import chosen_devices, device_models, devices_as_tables
 from dcc.envs.sizes import check_fleet
 from dcc.errors import InputError, suggest
+from dcc.problem.base import capacity_option
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel
+from dcc.problem.resource import Capacity, given_capacity
 from dcc.settings import Count, Positive, Whole, number
 
 SERVERS = {
@@ -35,6 +37,7 @@ class MultiServer(FiniteProblem):
         servers: Mapping[str, CurveSpec],
         reach: Mapping[str, Sequence[str]],
         *,
+        capacity: Capacity = None,
         cost_scale: float = 1.0,
         discount: float = 0.95,
         horizon: int = 100,
@@ -54,6 +57,7 @@ class MultiServer(FiniteProblem):
             actions=["wait", "local", *(f"offload-{server}" for server in servers)],
             uses=np.eye(2 + len(servers), len(servers), -2) * np.array(reached)[:, None],
             congestion={name: Scaled(curve_from(s), cost_scale) for name, s in servers.items()},
+            capacity=capacity,
             discount=discount,
             horizon=horizon,
         )
@@ -68,6 +72,7 @@ class MultiServer(FiniteProblem):
         chains: Mapping[str, Any] | None = None,
         servers: Mapping[str, Any] = SERVERS,
         reach: Mapping[str, list[str]] | None = None,
+        capacity: Any = None,
         seed: Whole = 0,
         battery: Whole = 15,
         max_age: Count = 15,
@@ -90,9 +95,8 @@ class MultiServer(FiniteProblem):
                 device.name: [name for k, name in enumerate(servers) if abs(k + 0.5 - at) < 0.75]
                 for device, at in zip(members, places.tolist(), strict=True)
             }
-        return cls(
-            members, servers, reach, cost_scale=cost_scale, discount=discount, horizon=horizon
-        )
+        rest = {"cost_scale": cost_scale, "discount": discount, "horizon": horizon}
+        return cls(members, servers, reach, **rest | given_capacity(capacity))
 
     def options(self) -> dict[str, Any]:
         servers = {name: curve_option(spec) for name, spec in self.servers.items()}
@@ -100,6 +104,7 @@ class MultiServer(FiniteProblem):
             "servers": servers,
             "reach": {name: list(reached) for name, reached in self.reach.items()},
             **{name: getattr(self, name) for name in ("cost_scale", "discount", "horizon")},
+            **capacity_option(self),
             **devices_as_tables(self.devices),
         }
 

@@ -3,7 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from functools import reduce
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -66,6 +66,9 @@ class Spectrum(FiniteProblem):
     energy: NonNegative = 0.2
     """The cost of sending."""
 
+    capacity: Any = None
+    """The most senders in one step: on every channel, or a table by channel's name."""
+
     cost_scale: Positive = 1.0
     """A factor on all costs."""
 
@@ -86,9 +89,13 @@ class Spectrum(FiniteProblem):
             congestion=dict.fromkeys(
                 channels, CollisionLoss(self.cost_scale * self.loss, self.collision)
             ),
+            capacity=self.capacity,
             discount=self.discount,
             horizon=self.horizon,
         )
+
+    def options(self) -> dict[str, Any]:
+        return {k: v for k, v in super().options().items() if (k, v) != ("capacity", None)}
 
     def _radio(self, rate: float) -> LocalModel:
         """A state is the length of the queue, and for each channel 1 if it is clear."""

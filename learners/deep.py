@@ -19,6 +19,7 @@ from dcc.learners.experience import FiniteObservations, Observations, Steps, Wor
 from dcc.learners.networks import (
     AgentMLP,
     Networks,
+    NetworkValues,
     RunningMeanStd,
     SharedNetwork,
     StackedNetworks,
@@ -97,6 +98,10 @@ class DeepAgents(ABC):
     @abstractmethod
     def policy(self) -> Policy:
         """A frozen copy of the present policy, on the CPU."""
+
+    def bid_values(self) -> NetworkValues | None:
+        """A frozen copy of the actions' values without their prices, if they are learned."""
+        return None
 
     def state_dict(self) -> State:
         parts = {name: tensor.cpu() for name, tensor in self._parts.state_dict().items()}
@@ -233,6 +238,9 @@ class DeepLearner(LocalLearner):
 
     def policy(self) -> Policy:
         return self._agents.policy()
+
+    def bid_values(self, price: Tensor) -> NetworkValues | None:
+        return self._agents.bid_values()
 
     def state_dict(self) -> State:
         return self._agents.state_dict()

@@ -15,7 +15,7 @@ from dcc.arrays import State
 from dcc.learners.deep import DeepAgents, DeepLearner, Metrics, agent_mean
 from dcc.learners.deep_settings import DQNSettings
 from dcc.learners.experience import Steps, columns, spread
-from dcc.learners.networks import NetworkPolicy, Networks
+from dcc.learners.networks import NetworkPolicy, Networks, NetworkValues
 from dcc.learners.replay import Replay
 from dcc.problem.usage import compact
 from dcc.settings import configurable
@@ -43,6 +43,11 @@ class DQNAgents(DeepAgents):
         policy = NetworkPolicy(self._seen, self._scores, self._price_bias(), greedy=True)
         policy.network.weights.copy_(self._target)
         return policy
+
+    def bid_values(self) -> NetworkValues:
+        values = NetworkValues(self._seen, self._scores, self._unit())
+        values.network.weights.copy_(self._target)
+        return values
 
     def state_dict(self) -> State:
         own = {"target": self._target.cpu(), "replay": self._replay.state_dict()}

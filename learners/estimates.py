@@ -73,6 +73,12 @@ class Estimator:
         better[rest] = greedy(values, legal)[rest]
         return better
 
+    def bid_values(self, price: Array, guess: Array) -> Array:
+        """The values [N, L, S, A] that are optimal at `price` [N, L, K], less this step's price."""
+        prices = np.ascontiguousarray(self._env.usage.priced(price))
+        values = self.optimal_values(prices, guess, np.ones(len(guess), bool))
+        return np.asarray(values - prices[:, :, None])
+
     def optimal_values(self, prices: Array, guess: Array, agents: Array) -> Array:
         """`guess` [N, L, S, A], planned at `prices` [N, L, A] for the `agents` [N] marked."""
         values, tolerance = guess.astype(float), 1e-4 * self.scales(prices)

@@ -60,6 +60,12 @@ class ExactLearner(LocalLearner):
     def improve(self, table: Array, price: Array) -> Array:
         return self._estimator.improve(table, price, self._values)
 
+    def bid_values(self, price: Tensor) -> Array:
+        return self._estimator.bid_values(price.double().numpy(), self._values)
+
+    def _learned_chains(self) -> Chains:
+        return self._estimator.chains
+
     def state_dict(self) -> State:
         return {"values": self._values, "prices": self._prices}
 

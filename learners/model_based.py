@@ -19,6 +19,9 @@ from dcc.problem.sampling import pick
 from dcc.seeding import agent_streams, uniform
 from dcc.settings import Count, NonNegative, configurable
 
+# A bid says by how much an action is better, so the other one needs its samples too.
+_FOR_BIDS, _TRACKING = 4, 1.0
+
 
 @configurable
 class ModelBasedLearner(ExactLearner):
@@ -46,8 +49,10 @@ class ModelBasedLearner(ExactLearner):
             streams = agent_streams(seed, env.agents)
             length = episode_length(env, self.episode_steps)
             given = env.model.tables, self._estimator.chains.kind, streams, self._values
-            bonus_scale = self.optimism * self._estimator.cost_scales
-            in_lanes(_explore, env.n_agents, *given, self._counts, steps, length, bonus_scale)
+            optimism = self.optimism * (_FOR_BIDS if env.bidding else 1)
+            bonus_scale = optimism * self._estimator.cost_scales
+            how = steps, length, bonus_scale, _TRACKING * env.bidding
+            in_lanes(_explore, env.n_agents, *given, self._counts, *how)
             self._prices[:] = np.nan  # every plan is out of date
             self._adopt(self._counts)
         super().learn(price, steps, seed)
@@ -89,8 +94,12 @@ def _explore_one(
     steps: int,
     length: int,
     bonus_scales: Array,
+    tracking: float,
 ) -> None:
-    """Take untried actions first, and then the one whose value could well be the least."""
+    """Take untried actions first, and then the one whose value could well be the least.
+
+    An action counts as untried while tries ** 2 <= `tracking` * the visits of its state.
+    """
     kind, stream, values = kinds[agent], streams[agent], values[agent]
     indptr, indices, aliases = (tables.indptr[kind], tables.indices[kind], tables.aliases[kind])
     legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_aliases[kind]
@@ -102,13 +111,15 @@ def _explore_one(
             stream, draw = uniform(stream)
             s, slot, left = pick(starts, 0, tables.size[kind], draw), 0, length
             counts.starts[agent, s] += 1
-        action, least = 0, np.inf
+        action, least, few = 0, np.inf, 0.0
+        for a in range(actions if tracking else 0):
+            few += tracking * visits[s, a]
         for a in range(actions):
             if legal[s, a]:
                 # Until an action has been planned for, only the number of tries tells.
                 tries, value = visits[s, a], values[slot, s, a]
                 optimistic = tries - 1e15
-                if tries and value < UNKNOWN / 2:
+                if float(tries) * tries > few and value < UNKNOWN / 2:
                     optimistic = value - bonus_scales[agent] / np.sqrt(tries)
                 if optimistic < least:
                     action, least = a, optimistic

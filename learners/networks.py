@@ -177,6 +177,23 @@ class NetworkPolicy(Policy):
         return sizes | {"features": self.moments.mean.shape[2]}
 
 
+class NetworkValues(nn.Module):
+    """Each action's cost-to-go, from a `network` that scores it in a `unit` of reward."""
+
+    unit: Tensor
+
+    def __init__(self, moments: RunningMeanStd, network: Networks, unit: Tensor) -> None:
+        super().__init__()
+        self.moments = copy.deepcopy(moments)
+        self.network = copy.deepcopy(network)
+        self.register_buffer("unit", unit.clone())
+        self.requires_grad_(False).cpu().zero_grad()
+
+    def forward(self, batch: Batch) -> Tensor:
+        scores: Tensor = self.network(self.moments(batch["observation"]))
+        return -self.unit * scores
+
+
 def logit_offset(bias: Tensor, slot: Tensor, mask: Tensor) -> Tensor:
     """What to add to scores [N, B, A]: minus the slot's price `bias`, or -inf if illegal."""
     if bias.shape[1] > 1:

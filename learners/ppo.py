@@ -1,6 +1,6 @@
 """Proximal policy optimisation for many independent agents at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import torch
@@ -12,13 +12,24 @@ from torchrl.objectives.value.functional import generalized_advantage_estimate
 
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
+from dcc.arrays import State
 from dcc.learners.deep import DeepAgents, DeepLearner, Metrics, agent_mean
-from dcc.learners.deep_settings import PPOSettings
-from dcc.learners.experience import Steps, spread
-from dcc.learners.networks import NetworkPolicy, Networks
+from dcc.learners.deep_settings import DQNSettings, PPOSettings
+from dcc.learners.dqn import DQNAgents
+from dcc.learners.experience import Steps, World, spread
+from dcc.learners.networks import NetworkPolicy, Networks, NetworkValues
+from dcc.seeding import derive_seed
 from dcc.settings import configurable
 
 _SENSITIVITY = 8.0  # the fall of a logit when a high price doubles
+_SHARED_SETTINGS = (
+    "hidden",
+    "network",
+    "share_parameters",
+    "device",
+    "batch_steps",
+    "episode_steps",
+)
 
 
 class PPOAgents(DeepAgents):
@@ -109,6 +120,34 @@ class PPOAgents(DeepAgents):
         return TensorDict(self._inputs(packed, bias, prefix), batch_size=[self.env.n_agents])
 
 
+class BiddingPPOAgents(PPOAgents):
+    """An actor says which action is better, but not by how much, and its critic knows only the
+    states that it visits, where a refused agent does not stay. So half of the samples go to
+    Q-networks, from which agents bid. They need rollouts of their own: on the actor's, nothing
+    would correct an action that they overrate.
+    """
+
+    def __init__(self, env: LocalEnv, settings: PPOSettings, seed: int) -> None:
+        super().__init__(env, settings, seed)
+        alike = {name: getattr(settings, name) for name in _SHARED_SETTINGS}
+        self._q = DQNAgents(env, DQNSettings(**alike), derive_seed(seed, "q"))
+
+    def learn(self, start: Callable[..., World], price: Tensor, steps: int, seed: int) -> Metrics:
+        q = self._q.learn(start, price, steps // 2, derive_seed(seed, "q"))
+        own = super().learn(start, price, steps - steps // 2, seed)
+        return own | {f"q_{name}": values for name, values in q.items()}
+
+    def bid_values(self) -> NetworkValues:
+        return self._q.bid_values()
+
+    def state_dict(self) -> State:
+        return super().state_dict() | {"q": self._q.state_dict()}
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._q.load_state_dict(state["q"])
+
+
 @configurable
 class PPOLearner(PPOSettings, DeepLearner):
     """Each agent has an actor and a critic, and climbs TorchRL's clipped objective:
@@ -119,6 +158,9 @@ class PPOLearner(PPOSettings, DeepLearner):
     Agents = PPOAgents
     default_steps: ClassVar[int] = 800_000
     default_rounds: ClassVar[int] = 20
+
+    def setup(self, env: LocalEnv, seed: int) -> None:
+        self._agents = (BiddingPPOAgents if env.bidding else type(self).Agents)(env, self, seed)
 
 
 class _Choice(Distribution):

@@ -13,6 +13,7 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
+from dcc.exact.chains import Chains
 from dcc.exact.planning import UNKNOWN
 from dcc.learners.counts import TransitionCounts, episode_length
 from dcc.learners.estimates import greedy_policy
@@ -99,6 +100,14 @@ class QLearner(LocalLearner):
         if self.evaluation == "rollouts":
             return None
         return self._estimator.improve(table, price, self._values())
+
+    def bid_values(self, price: Tensor) -> Array:
+        if self.evaluation == "rollouts":
+            return np.asarray(self._values() - self._prices[:, :, None])
+        return self._estimator.bid_values(price.double().numpy(), self._values())
+
+    def _learned_chains(self) -> Chains | None:
+        return None if self.evaluation == "rollouts" else self._estimator.chains
 
     def state_dict(self) -> State:
         tables = {"q": self._q, "gain": self._gain, "prices": self._prices}

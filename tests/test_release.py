@@ -50,7 +50,7 @@ def test_every_folder_is_a_listed_package():
 LAYERS = [
     {"arrays", "errors", "intervals", "machine", "moved", "seeding", "settings"},
     {"files", "plugins"},
-    *({name} for name in ("problem", "exact", "agents", "joint", "training", "pool")),
+    *({name} for name in ("problem", "exact", "admission", "agents", "joint", "training", "pool")),
     {"coordination"},
     {"callbacks", "envs", "learners"},
     {"baselines", "checks"},

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy, TablePolicy, copied
 from dcc.arrays import Array
@@ -24,6 +25,8 @@ def fitted_env(problem: SharedResourceProblem, policy: Policy, slots: int | None
     """The agents' view of `problem` with the policy's slots, once `policy` is seen to fit it."""
     if not isinstance(policy, Policy):
         raise InputError(f"{policy!r:.60} is not a dcc.Policy. Pass a result's .policy.")
+    if isinstance(policy, AdmittedPolicy):
+        policy = policy.asking
     if slots is None or isinstance(policy, TablePolicy):
         slots = policy.built_for().get("slots", 1)
     env = LocalEnv(problem, slots=slots)

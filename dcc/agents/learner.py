@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
+from dcc.exact.chains import Chains
 
 
 class LocalLearner(ABC):
@@ -77,6 +78,15 @@ class LocalLearner(ABC):
         """
         return None
 
+    def bid_values(self, price: Tensor) -> nn.Module | Tensor | Array | None:
+        """Each action's cost-to-go, with this step's price left out. Write it to let agents bid.
+
+        Later steps pay about `price` [N, L, K]; values learned at the latest prices will do.
+        Return a frozen module from a batch to [N, B, A] or, on a finite problem, a table
+        [N, L, S, A]. It takes no samples, and changes nothing.
+        """
+        return None
+
     def carry_over(self, earlier: State, copy_rows: Callable[[Any, Any], Any]) -> str | None:
         """Take what still holds of an `earlier` run's state, perhaps another learner's.
 
@@ -84,4 +94,11 @@ class LocalLearner(ABC):
         `copy_rows(own, earlier)` gives a part of the state with the heirs' rows taken over.
         Returns a few words for what was kept, or by default None.
         """
+        return None
+
+    def _can_bid(self) -> bool:
+        return type(self).bid_values is not LocalLearner.bid_values
+
+    def _learned_chains(self) -> Chains | None:
+        """The model that one of our tabular learners plans on, on which its agents can rehearse."""
         return None

@@ -29,7 +29,10 @@ Batch: TypeAlias = dict[str, Tensor] | TensorDict
 
 
 class LocalEnv:
-    """A group of agents, at the fleet positions `agents` (by default all of them)."""
+    """A group of agents, at the fleet positions `agents` (by default all of them).
+
+    If they are `bidding`, their learner will be asked for `bid_values`.
+    """
 
     def __init__(
         self,
@@ -38,8 +41,10 @@ class LocalEnv:
         *,
         slots: int = 1,
         criterion: Criterion = "discounted",
+        bidding: bool = False,
     ) -> None:
         self._problem = problem
+        self.bidding = bidding
         self.agents = np.arange(problem.n_agents) if agents is None else np.asarray(agents)
         self.names = tuple(problem.names[agent] for agent in self.agents)
         slots = whole("slots", slots, least=1)
@@ -66,8 +71,10 @@ class LocalEnv:
 
     def subgroup(self, rows: ArrayLike) -> "LocalEnv":
         """The view of some of this group's agents."""
-        agents = self.agents[np.asarray(rows)]
-        return LocalEnv(self._problem, agents, slots=self.slots, criterion=self.clock.criterion)
+        agents, criterion = self.agents[np.asarray(rows)], self.clock.criterion
+        return LocalEnv(
+            self._problem, agents, slots=self.slots, criterion=criterion, bidding=self.bidding
+        )
 
     def start(
         self, copies: int, seed: int, *, horizon: int | None = None, together: bool = False

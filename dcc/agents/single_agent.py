@@ -20,6 +20,8 @@ from dcc.arrays import State
 from dcc.errors import InputError, TrainingError
 from dcc.seeding import derive_seed
 
+_MODEL = "model that bids"  # in an agent's state, beside the price that it last learned at
+
 
 class SingleAgentLearner(LocalLearner):
     """Write `build`, `train` and `actor` for one agent, against a Gymnasium environment.
@@ -55,6 +57,10 @@ class SingleAgentLearner(LocalLearner):
 
         It must be an `nn.Module`, of which the policy keeps a copy, unless the problem is finite.
         """
+
+    def q_values(self, model: Any) -> Callable[[Tensor], Any] | None:
+        """Optional, to let the agent bid: like `actor`, but each score is a return, in rewards."""
+        return None
 
     def save(self, model: Any) -> Any:
         """All that `train` changes, as plain data.
@@ -96,35 +102,55 @@ class SingleAgentLearner(LocalLearner):
         if not env.is_finite:  # start states may all be alike
             self._trial += torch.linspace(0, 0.1, 5)[:, None]
         self._models = []
+        self._price = torch.zeros(env.n_agents, env.slots, env.n_resources)  # as last learned at
         for position, own in zip(env.agents, self._envs, strict=True):
             with _seeded(own, derive_seed(seed, int(position))):
                 self._models.append(self.build(own))
 
     def learn(self, price: Tensor, steps: int, seed: int) -> None:
+        self._price = price.clone() if steps else self._price
         for row, (model, own) in enumerate(zip(self._models, self._envs, strict=True)):
             own.price, own.steps_left = price[row].tolist(), steps
             with _seeded(own, derive_seed(seed, int(self._group.agents[row]))), suppress(_Spent):
                 self.train(model, own, steps)
 
-    @torch.no_grad()
     def policy(self) -> Policy:
+        scores = self._frozen(self.actor)
+        if isinstance(scores, Tensor):
+            return GreedyPolicy(-scores)
+        return _ActorPolicy(scores, self._group.names)
+
+    def bid_values(self, price: Tensor) -> nn.Module | Tensor:
+        scores, paid = self._frozen(self.q_values), self._group.action_prices(self._price)
+        if isinstance(scores, Tensor):
+            return -scores - paid[:, :, None]
+        return _CriticValues(scores, self._group.names, paid)
+
+    def _can_bid(self) -> bool:
+        own = type(self).q_values, type(self).bid_values
+        return own != (SingleAgentLearner.q_values, SingleAgentLearner.bid_values)
+
+    @torch.no_grad()
+    def _frozen(self, scorer: Callable[[Any], Any]) -> Tensor | list[nn.Module]:
+        """What `scorer` gives for each model: a table [N, L, S, A] if finite, or else modules."""
         env = self._group
         # Copies, so that neither later training nor evaluation mode touches the other's module.
-        actors: list[Any] = [self.actor(model) for model in self._models]
+        actors: list[Any] = [scorer(model) for model in self._models]
         actors = [copy.deepcopy(a).cpu().eval() if isinstance(a, nn.Module) else a for a in actors]
         if env.is_finite:
             states = env.n_states if self.tabular else None
             inputs = [agent_input(env.every_state(slot), states) for slot in range(env.slots)]
             scores = [_scores(actors, seen, env.names, env.n_actions) for seen in inputs]
             self._refuse_memory(actors)
-            return GreedyPolicy(-torch.stack(scores, dim=1))
+            return torch.stack(scores, dim=1)
         if not all(isinstance(actor, nn.Module) for actor in actors):
             raise InputError(
-                f"{type(self).__name__}.actor must return an nn.Module, to serve a problem that "
-                "is not finite. Return one, or set needs_model = True."
+                f"{type(self).__name__}.{'actor' if scorer == self.actor else 'q_values'} must "
+                "return an nn.Module, to serve a problem that is not finite. Return one, or set "
+                "needs_model = True."
             )
         self._refuse_memory(actors)
-        return _ActorPolicy(actors, env.names)
+        return actors
 
     def _refuse_memory(self, actors: Sequence[Any]) -> None:
         for actor, seen, name in zip(actors, self._trial, self._group.names, strict=True):
@@ -134,11 +160,17 @@ class SingleAgentLearner(LocalLearner):
 
     def state_dict(self) -> State:
         named = zip(self._group.names, self._models, strict=True)
-        return {name: self.save(model) for name, model in named}
+        state = {name: self.save(model) for name, model in named}
+        if not self._group.bidding:
+            return state
+        pairs = zip(state.items(), self._price, strict=True)
+        return {name: {_MODEL: saved, "price": price} for (name, saved), price in pairs}
 
     def load_state_dict(self, state: State) -> None:
-        for name, model in zip(self._group.names, self._models, strict=True):
-            self.load(model, state[name])
+        for row, (name, model) in enumerate(zip(self._group.names, self._models, strict=True)):
+            if isinstance(saved := state[name], dict) and _MODEL in saved:
+                saved, self._price[row] = saved[_MODEL], saved["price"]
+            self.load(model, saved)
 
 
 class _Spent(BaseException):
@@ -170,6 +202,22 @@ class _ActorPolicy(Policy):
         mask = batch["action_mask"]
         scores = _scores(list(self.actors), batch["observation"], self._names, mask.shape[-1])
         return torch.eye(mask.shape[-1])[scores.masked_fill(~mask, -torch.inf).argmax(-1)]
+
+
+class _CriticValues(nn.Module):
+    """Minus each agent's own Q-network, less the prices `paid` [N, L, A] that it learned at."""
+
+    paid: Tensor
+
+    def __init__(self, critics: Sequence[nn.Module], names: Sequence[str], paid: Tensor) -> None:
+        super().__init__()
+        self.critics = nn.ModuleList(critics)
+        self.register_buffer("paid", paid.clone())
+        self._names = names
+
+    def forward(self, batch: Batch) -> Tensor:
+        scores = _scores(list(self.critics), batch["observation"], self._names, self.paid.shape[2])
+        return -scores - self.paid[torch.arange(len(scores))[:, None], batch["slot"]]
 
 
 def _scores(actors: Sequence[Any], inputs: Tensor, names: Sequence[str], actions: int) -> Tensor:

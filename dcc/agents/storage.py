@@ -1,34 +1,61 @@
 """Policies as plain data, for checkpoints and run folders."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import Any, TypeAlias
 
 import numpy as np
+from torch import nn
 
-from dcc.agents.policy import Abstaining, Blend, Joined, Policy, TablePolicy
+from dcc.admission.rule import Rule
+from dcc.admission.server import Server
+from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.policy import Abstaining, Blend, Joined, TablePolicy
+from dcc.agents.values import ValueTable
 from dcc.arrays import Array, State
 
+Blank: TypeAlias = Callable[[Array | None], Any]
+"""Gives a module of the learner of these agents (None: all), for stored weights to fill."""
 
-def policy_state(policy: Policy) -> State:
+
+def policy_state(policy: nn.Module) -> State:
     """`policy` as nested dicts and lists of tensors. Of a learner's own class, only its weights."""
     if type(policy) is TablePolicy:
         return {"type": "table", "probabilities": policy.probabilities}
     if type(policy) is Abstaining:
         return {"type": "abstaining", "using": policy.using, "policy": policy_state(policy.policy)}
     if type(policy) is Blend:
-        parts = [policy_state(cast(Policy, part)) for part in policy.policies]
+        parts = [policy_state(part) for part in policy.policies]
         return {"type": "blend", "weights": policy.weights, "policies": parts}
     if type(policy) is Joined:
-        parts = [policy_state(cast(Policy, part)) for part in policy.policies]
+        parts = [policy_state(part) for part in policy.policies]
         return {"type": "joined", "groups": policy.groups, "policies": parts}
+    if type(policy) is ValueTable:
+        return {"type": "values", "values": policy.values}
+    if type(policy) is AdmittedPolicy:
+        return {
+            "type": "admitted",
+            "asking": policy_state(policy.asking),
+            "values": None if policy.values is None else policy_state(policy.values),
+            "rule": policy.rule._asdict(),
+            "server": policy.server._asdict(),
+            "names": list(policy.names),
+            "price": policy.price,
+        }
     return {"type": "learned", "weights": dict(policy.state_dict())}
 
 
 def restore_policy(
-    state: State, blank: Callable[[Array | None], Policy], agents: Array | None = None
-) -> Policy:
-    """Undo `policy_state`. `blank(agents)` gives a policy of their learner, to fill in."""
+    state: State, blank: Blank, agents: Array | None = None, blank_values: Blank | None = None
+) -> Any:
+    """Undo `policy_state`, with a `blank` policy of `agents`, and blank values if they bid."""
     match state["type"]:
+        case "admitted":
+            values = state["values"] and restore_policy(state["values"], blank_values or blank)
+            admission = Rule(**state["rule"]), Server(**state["server"]), tuple(state["names"])
+            asking = restore_policy(state["asking"], blank, agents)
+            return AdmittedPolicy(asking, values, *admission, state["price"])
+        case "values":
+            return ValueTable(state["values"])
         case "table":
             return TablePolicy(state["probabilities"])
         case "abstaining":

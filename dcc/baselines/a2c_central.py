@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,7 +13,7 @@ from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline, BaselineSettings
 from dcc.errors import InputError
-from dcc.joint.system import JointSystem, joint_observation
+from dcc.joint.system import joint_observation
 from dcc.plugins import require
 from dcc.seeding import derive_seed
 from dcc.settings import Count, NonNegative, Positive, Share, configurable
@@ -116,14 +115,7 @@ class CentralA2C(Baseline):
         return CentralPolicy(copy.deepcopy(actor).requires_grad_(False))
 
     def _measure(self, policy: Policy, seed: int) -> tuple[float, Array]:
-        clock, episodes = self.clock, self.settings.episodes
-        system = JointSystem(self.problem, episodes, seed, slots=clock.slots, horizon=clock.steps)
-        generator = torch.Generator().manual_seed(seed + 1)
-        steps = [system.step(policy.predict(system.batch, generator)) for _ in range(clock.steps)]
-        self.evaluation_steps += episodes * clock.steps
-        cost = np.array([step["cost"].numpy().mean(dtype=float) for step in steps])
-        profile = np.stack([step["usage"].numpy().mean(1, dtype=float) for step in steps], axis=1)
-        return float(cost @ clock.weights), clock.by_slot(profile)
+        return self._measure_together(policy, seed)
 
     def state_dict(self) -> State:
         network = self._model.policy

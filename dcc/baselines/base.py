@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from dcc import plugins
+from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import run_episodes
 from dcc.agents.policy import Policy, TablePolicy
@@ -14,8 +15,8 @@ from dcc.agents.storage import policy_state, restore_policy
 from dcc.arrays import Array, State
 from dcc.errors import InputError, require_finite
 from dcc.exact.load import Load
-from dcc.joint.evaluation import evaluate
-from dcc.problem.base import SharedResourceProblem
+from dcc.joint.evaluation import evaluate, simulated
+from dcc.problem.base import SharedResourceProblem, capacities
 from dcc.problem.clock import Criterion, Slots
 from dcc.problem.memory import require_memory
 from dcc.seeding import derive_seed
@@ -72,7 +73,7 @@ class Baseline(Trainer):
     ) -> None:
         if settings.get("preset") == "paper":
             settings = {"keep": "last", **self.paper, **settings}
-        self.settings = s = self.Settings(**settings)
+        self.settings = s = self.Settings(**{"criterion": problem.usual_criterion} | settings)
         if s.criterion == "average" and not self.supports_average:
             raise InputError(
                 f"The method {self.method} does not learn for the average criterion on "
@@ -113,7 +114,9 @@ class Baseline(Trainer):
         self._tell_learning(self.learning_steps, metrics)
         policy = self._deliverable()
         # Every round meets the same luck, so that their estimates can be compared.
-        estimate, usage = self._measure(policy, derive_seed(self.seed, "measure"))
+        admitted = isinstance(policy, AdmittedPolicy)
+        measure = self._measure_together if admitted else self._measure
+        estimate, usage = measure(policy, derive_seed(self.seed, "measure"))
         if self.settings.keep == "last" or not self._best or estimate < self._best["estimate"]:
             self._best = {
                 "estimate": estimate,
@@ -133,8 +136,15 @@ class Baseline(Trainer):
         )
 
     def _deliverable(self) -> Policy:
-        """The present policies in the form that a run returns: a table, where there can be one."""
+        """The present policies in the form that a run returns: a table, where there can be one.
+
+        Under a capacity they are requests, as they were in training.
+        """
         policy = self._policy()
+        if isinstance(policy, AdmittedPolicy):
+            return policy
+        if capacities(self.problem):
+            return AdmittedPolicy.requesting(self.problem, policy, self.env)
         if not (self.problem.is_finite and policy.independent):
             return policy
         return TablePolicy(policy.tabulate(self.env))
@@ -148,10 +158,19 @@ class Baseline(Trainer):
         paid = Load.coarse(problem).paid(measured.profile, clock.weights)
         return float((measured.cost + paid).mean()), clock.by_slot(measured.profile)
 
+    def _measure_together(self, policy: Policy, seed: int) -> tuple[float, Array]:
+        """As `_measure`, for agents that depend on each other, by running the whole fleet."""
+        clock, episodes = self.clock, self.settings.episodes
+        weights = clock.episode_weights
+        costs, usage, _ = simulated(self.problem, policy, clock, weights, episodes, seed)
+        self.evaluation_steps += episodes * len(weights)
+        return float(costs.mean()), usage
+
     def _result(self) -> Result:
         policy = restore_policy(self._best["policy"], self.blank_policy)
         rounds = {"rounds": self.round, "best_round": self._best["round"]}
-        return Result.of(self.problem, policy, self.clock, **rounds, **self._progress())
+        fields = rounds | self._progress() | self._bound_fields(self.bounds)
+        return Result.of(self.problem, policy, self.clock, **fields)
 
     def blank_policy(self, agents: Array | None) -> Policy:
         return self._policy()

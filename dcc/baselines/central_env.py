@@ -14,7 +14,7 @@ from torch.distributions import Categorical
 from dcc.agents.outside import made_legal
 from dcc.arrays import Array
 from dcc.errors import TrainingError
-from dcc.joint.system import JointSystem, joint_observation
+from dcc.joint.system import LimitedSystem, joint_observation
 from dcc.problem.base import SharedResourceProblem
 
 
@@ -41,7 +41,7 @@ class CentralEnv(VecEnv):
         super().__init__(copies, observations, actions)
 
     def reset(self) -> Array:
-        self._system = JointSystem(
+        self._system = LimitedSystem(
             self._problem, self.num_envs, self.next_seed, slots=self._slots, horizon=self._horizon
         )
         self._time = 0

@@ -10,7 +10,7 @@ from torch import Tensor
 from dcc.agents.policy import Policy
 from dcc.arrays import State
 from dcc.baselines.base import Baseline
-from dcc.joint.system import JointSystem
+from dcc.joint.system import LimitedSystem
 from dcc.learners.deep import DeepAgents, Metrics
 
 
@@ -26,7 +26,7 @@ class DeepBaseline(Baseline):
         self._agents = type(self).Agents(self.env, self.settings, seed)
 
     def _learn(self, steps: int, seed: int) -> Metrics:
-        env, system = self.env, _Team if self.common else JointSystem
+        env, system = self.env, _Team if self.common else LimitedSystem
         start = functools.partial(system, self.problem, slots=env.slots)
         free = torch.zeros(env.n_agents, env.slots, env.n_resources)
         metrics = self._agents.learn(start, free, steps, seed)
@@ -43,7 +43,7 @@ class DeepBaseline(Baseline):
         self._agents.load_state_dict(state["agents"])
 
 
-class _Team(JointSystem):
+class _Team(LimitedSystem):
     """The joint system, with the fleet's mean cost for every agent."""
 
     def step(self, action: Tensor) -> dict[str, Tensor]:

@@ -142,12 +142,14 @@ class _Loads(NamedTuple):
     level: Array  # [N, A, K] what each action adds to the number of the load
     amount: Array  # [N, A, K] and to the load itself
     unit_cost: Array  # [K, loads]
+    room: Array  # [K]
 
     @classmethod
     def of(cls, problem: SharedResourceProblem) -> "_Loads":
         load = Load.fine(problem)
         level = np.ascontiguousarray(problem.uses * load.levels.T[:, None], np.int64)
-        return cls(level, problem.uses * problem.weights[:, None], padded(load.unit_costs, float))
+        amount, room = problem.uses * problem.weights[:, None], [r.room for r in load.resources]
+        return cls(level, amount, padded(load.unit_costs, float), np.array(room))
 
 
 class _Schedule(NamedTuple):
@@ -188,8 +190,10 @@ def _learn(
     )
     # Flat, because taking a row in the inner loop would cost more than the step itself.
     indices, aliases = tables.indices.ravel(), tables.aliases.ravel()
-    level, amount, unit_cost = loads
+    level, amount, unit_cost, room = loads
+    limited = np.isfinite(room).any()
     state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
+    done = np.zeros(agents, np.uint32) if limited else action  # what they do, if refused
     cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
     for step in range(schedule.steps):
         time = step % schedule.length
@@ -216,19 +220,24 @@ def _learn(
                         best, least = a, value
             streams[i], action[i], cost[i] = stream, best, local[g, s, best]
 
+        if limited:
+            streams[0], draw = uniform(streams[0])
+            _refuse(loads, q[:, now], state, action, int(draw * agents), done)
+            for i in range(agents):
+                cost[i] = local[kind[i], state[i], done[i]]
         for k in range(len(unit_cost)):
             load = 0
             for i in range(agents):
-                load += level[i, action[i], k]
+                load += level[i, done[i], k]
             for i in range(agents):
-                cost[i] += amount[i, action[i], k] * unit_cost[k, load]
+                cost[i] += amount[i, done[i], k] * unit_cost[k, load]
         if schedule.common:
             cost[:] = cost.mean()
 
         for i in range(agents):
             g, s, taken = kind[i], state[i], action[i]
             streams[i], draw = uniform(streams[i])
-            row, offset = np.uint32(s * actions + taken), g * edges
+            row, offset = np.uint32(s * actions + done[i]), g * edges
             edge = pick(aliases, offset + indptr[g, row], offset + indptr[g, row + 1], draw)
             after, least = indices[edge], math.inf
             for a in range(actions):
@@ -242,3 +251,26 @@ def _learn(
             error[i] += abs(td_error)
             state[i] = after
     return error / max(schedule.steps, 1)
+
+
+@njit(cache=True)
+def _refuse(loads: _Loads, q: Array, state: Array, action: Array, first: int, done: Array) -> None:
+    """Serve forced uses, then requests from agent `first` on. The rest do their best without."""
+    amount, load = loads.amount, np.zeros(len(loads.room))
+    for forced in (True, False):
+        for turn in range(len(state)):
+            i, free, least = (first + turn) % len(state), -1, math.inf
+            done[i] = action[i] if forced else done[i]
+            if not amount[i, action[i]].any():
+                continue
+            for a in range(q.shape[2]):
+                if q[i, state[i], a] < least and not amount[i, a].any():
+                    free, least = a, q[i, state[i], a]
+            if forced == (free < 0):
+                fits = True
+                for k in range(len(load)):
+                    fits &= load[k] + amount[i, action[i], k] <= loads.room[k]
+                if fits or forced:
+                    load += amount[i, action[i]]
+                else:
+                    done[i] = free

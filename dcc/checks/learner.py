@@ -12,6 +12,7 @@ from dcc.agents.choice import LearnerSpec, refuse_unfit
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
+from dcc.checks.bids import check_bids
 from dcc.checks.subject import Crash, Subject, attempt, difference, stored
 from dcc.checks.trial_problems import SAVING, FiniteTrial, VectorTrial
 from dcc.errors import InputError
@@ -28,21 +29,21 @@ def check_learner(
 ) -> None:
     """Raise `InputError` unless `learner`, an object, a name or a table, keeps the contract.
 
-    The checks are of shapes, masks, the step budget, seeding, saving and restoring, and the
-    response to price. They run on copies of the learner, on a tiny problem. Given a `problem`,
-    the learner must be able to serve it, and is also tried briefly on its first agents.
+    The checks are of shapes, masks, the step budget, seeding, saving and restoring, the
+    response to price, and any bids. They run on copies of the learner, on a tiny problem. Given a
+    `problem`, the learner must be able to serve it, and is also tried briefly on its first agents.
     Unless `quiet`, each stage is named on standard error as it begins.
     """
     learner = plugins.build("learner", learner, LocalLearner)
     if problem is not None:
         refuse_unfit(type(learner), problem, "discounted")
     place, name = "", plugins.name_of("learner", type(learner))
-    stages = iter(range(1, 5 + (problem is not None)))
+    total = 4 + learner._can_bid() + (problem is not None)
+    stages = iter(range(1, total + 1))
 
     def begin(stage: str) -> None:
         if not quiet:
-            count = f"{next(stages)}/{4 + (problem is not None)}"
-            print(f"Checking {name} [{count}]: {stage}", file=sys.stderr, flush=True)
+            print(f"Checking {name} [{next(stages)}/{total}]: {stage}", file=sys.stderr, flush=True)
 
     try:
         finite = FiniteTrial()
@@ -59,6 +60,9 @@ def check_learner(
         _check_learning(learner, env)
         begin("a price for each agent and slot")
         _check_prices(learner, env)
+        if learner._can_bid():
+            begin("bids")
+            check_bids(learner, finite if learner.needs_model else VectorTrial())
         if problem is not None:
             place = f" on {type(problem).__name__}"
             begin(f"a few steps{place}")

@@ -25,6 +25,7 @@ def compare(
     steps: Whole = None,
     problem: str | None = None,
     alpha: float | None = None,
+    capacity: float | None = None,
     learner: str | None = None,
     preset: Literal["paper"] | None = None,
     settings: Annotated[list[str] | None, Parameter(name="--set")] = None,
@@ -46,6 +47,7 @@ def compare(
         steps: Each agent's learning steps, the same for every method.
         problem: offloading (the default), another name, or module:Class.
         alpha: The exponent of congestion: each of n users pays (n - 1) ^ alpha.
+        capacity: The most load on a resource in any one step. Baselines then make requests.
         learner: The learner of every dcc method that names none.
         preset: Use the paper's hyperparameters for every method.
         settings: Any other setting for all methods, as key=value. May be repeated.
@@ -62,6 +64,7 @@ def compare(
         "problem.name": problem,
         "problem.fleet": None if fleet is None else str(fleet),
         "problem.alpha": alpha,
+        "problem.capacity": capacity,
         "learner": learner,
         "preset": preset,
         "wandb.enabled": wandb,

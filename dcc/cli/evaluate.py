@@ -16,6 +16,8 @@ def evaluate(
     criterion: Literal["discounted", "average"] | None = None,
     replay: bool = False,
     drift: float | None = None,
+    lost_bids: float = 0.0,
+    lost_answers: float = 0.0,
     policy: Path | None = None,
     seed: Whole = 0,
     allow_plugins: AllowPlugins = False,
@@ -29,6 +31,8 @@ def evaluate(
         criterion: By default the one that the run was trained for.
         replay: Also run the fleet on its measured harvest traces.
         drift: The share of devices, from 0 to 1, whose counter is one slot early or late.
+        lost_bids: Under admission, the chance that a bid or a request is lost.
+        lost_answers: And the chance that the server's answer is.
         policy: An exported policy.json, to evaluate in place of the run's own.
         seed: Decides the simulation, the replay and which devices drift.
     """
@@ -37,11 +41,10 @@ def evaluate(
     if seed is None or seed < 0:
         raise InputError(f"--seed is {seed}, but it should be at least 0.")
 
-    from dcc.agents.fit import check_table
-    from dcc.agents.policy import TablePolicy
-    from dcc.agents.policy_file import read_policy_json
+    from dcc.agents.policy_file import read_policy_json, table_of
     from dcc.joint import evaluation
-    from dcc.runs.display import bound_rows, cost_text, fairness_text, show
+    from dcc.joint.controller import served_by
+    from dcc.runs.display import bound_rows, cost_text, fairness_text, load_rows, show
     from dcc.runs.folder import load_run
 
     run = load_run(folder, allow_plugins=allow_plugins)
@@ -49,15 +52,12 @@ def evaluate(
     criterion = criterion or run.config["criterion"]
     if replay and not hasattr(problem, "replay"):
         raise InputError(f"{type(problem).__name__} has no measured trace. Leave out --replay.")
-    if policy is None:
-        acting = run.policy
-    else:
-        check_table(problem, table := read_policy_json(policy, problem))
-        acting = TablePolicy(table)
+    acting = run.policy if policy is None else read_policy_json(policy, problem)
+    acting = served_by(problem, acting, lost_bids, lost_answers)
     if drift is not None:
         from dcc.joint.drift import with_drift
 
-        if not isinstance(acting, TablePolicy) or acting.probabilities.shape[1] == 1:
+        if (table := table_of(acting)) is None or table.shape[1] == 1:
             raise InputError("--drift needs a run on a finite problem, trained with --slots.")
         acting = with_drift(acting, drift, seed)
     replayed = problem.replay(acting, seed=seed) if replay else None  # type: ignore[attr-defined]
@@ -73,6 +73,7 @@ def evaluate(
             "cost": cost_text(found, criterion),
             "replayed cost": None if replayed is None else cost_text(replayed, "measured trace"),
             **bound_rows(found.cost, known.get("lower_bound")),
+            **load_rows(problem, acting, found.loads),
             "fairness": fairness_text(found),
         }
     )

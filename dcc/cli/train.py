@@ -18,6 +18,8 @@ def train(
     fleet: Path | None = None,
     devices: Whole = None,
     alpha: float | None = None,
+    capacity: float | None = None,
+    admission: Literal["none", "requests", "bids"] | None = None,
     method: str | None = None,
     learner: str | None = None,
     preset: Literal["paper"] | None = None,
@@ -44,12 +46,16 @@ def train(
 
     Args:
         config: A TOML file of settings. Flags override it.
-        problem: offloading (the default), multi-server, spectrum, ev-charging, gymnasium,
-            or module:Class.
+        problem: offloading (the default), multi-server, spectrum, ev-charging, restless-bandit,
+            gymnasium, or module:Class.
         fleet: A file with one row for each device.
         devices: Or this many devices, drawn at random.
         alpha: The exponent of congestion: each of n users pays (n - 1) ^ alpha.
-        method: dcc (the default), or a baseline: iql, iql-common, mappo, ippo, a2c-central, never.
+        capacity: The most load on a resource in any one step.
+        admission: What agents send to a server in each step. By default none, or with a capacity
+            bids.
+        method: dcc (the default), or a baseline: iql, iql-common, mappo, ippo, a2c-central,
+            whittle, lp-index, never.
         learner: q-learning, model-based, exact, ppo, dqn, or module:Class.
         preset: Use the paper's hyperparameters as the defaults.
         gradient: How the gradient of the budgets is estimated.
@@ -77,6 +83,8 @@ def train(
         "problem.fleet": None if fleet is None else str(fleet),
         "problem.devices": devices,
         "problem.alpha": alpha,
+        "problem.capacity": capacity,
+        "admission": admission,
         "method": method,
         "learner": learner,
         "preset": preset,

@@ -16,6 +16,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from dcc import plugins
 from dcc.agents.choice import Learners, assign, describe_groups, named
@@ -23,25 +24,27 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.coordination import diagnosis
+from dcc.coordination.admission import admission_for
 from dcc.coordination.enforcement import EPISODE_FACTOR
 from dcc.coordination.gradients import SPSA, Sensitivities, Solution, from_multipliers
 from dcc.coordination.incumbent import Incumbent
 from dcc.coordination.inheritance import inherit
 from dcc.coordination.limits import Limits
 from dcc.coordination.multipliers import MultiplierRule
-from dcc.coordination.pricing import PRICINGS, CongestionEstimate, estimated_cost
+from dcc.coordination.pricing import CongestionEstimate, estimated_cost
 from dcc.coordination.schedule import Schedule, Steps
 from dcc.coordination.selection import Selection
 from dcc.coordination.settings import Settings
 from dcc.coordination.theta import Descent, ThetaOptimizer
 from dcc.errors import InputError, require_finite, warn
-from dcc.joint.evaluation import evaluate
+from dcc.exact.bound import Bounds
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, Role, SlotReport, StepReport
 from dcc.pool.remote import RemotePool
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.given import per_agent
 from dcc.problem.memory import require_memory
+from dcc.problem.usage import MOST_USAGE
 from dcc.seeding import derive_seed
 from dcc.settings import settings_of
 from dcc.training.diagnosis import is_optimal, worse_than_never
@@ -84,18 +87,20 @@ class ConstraintCoordinator(Trainer):
         callbacks: Sequence[Callback] = (),
         **settings: Any,
     ) -> None:
-        self.settings = s = Settings.of(settings)
+        self.settings = s = Settings.of({"criterion": problem.usual_criterion} | settings)
         self._groups = assign(problem, s.learner(named(problem, learner)), s.criterion)
-        env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
+        self.learners = [learner for learner, _ in self._groups]
+        self._admission = admission = admission_for(problem, s, self.learners)
+        bidding = admission.name == "bids"
+        env = LocalEnv(problem, slots=s.slots, criterion=s.criterion, bidding=bidding)
         if s.ray_address is None:
             require_memory(problem, env.clock)
-        self.learners = [learner for learner, _ in self._groups]
         self._schedule = Schedule(s, problem, env.clock, self.learners)
         steps, rounds = self._schedule.steps, self._schedule.rounds
         super().__init__(problem, env.clock, steps, rounds, s.seed, callbacks)
         self._rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)
         self._optimizer = plugins.build("theta_optimizer", s.theta_optimizer, ThetaOptimizer)
-        self._limits = Limits(problem, s.floor, s.ceiling, s.cap)
+        self._limits = Limits(problem, s.floor, s.ceiling, s.cap, admission.most_load)
         first = per_agent(problem, "theta", s.theta, 0.0).repeat(s.slots, axis=1)
         self.theta = self._limits.project(first)
         self.multipliers = np.zeros_like(self.theta)
@@ -107,7 +112,7 @@ class ConstraintCoordinator(Trainer):
         agents = env, self._groups, derive_seed(s.seed, "setup"), s.episodes
         ray = s.workers, s.ray_address, s.patience
         self._pool = RemotePool(ray, *agents) if s.workers or s.ray_address else AgentPool(*agents)
-        self._selection = Selection(problem, self._pool, s, self._limits)
+        self._selection = Selection(admission, self._pool, s, self._limits)
 
     def _train_round(self) -> RoundEvent:
         """Slow timescale: solve every agent's constrained MDP at theta, then move theta."""
@@ -186,9 +191,7 @@ class ConstraintCoordinator(Trainer):
         s, theta, finished = self.settings, self.theta, self.round
         self._pool.begin_round()
         rng = np.random.default_rng(self._seed("round"))
-        profile = self._selection.last.profile
-        estimate = PRICINGS[s.pricing](self.problem, self.clock, theta, profile)
-        price = self._carried + (estimate.marginal(theta) if s.warm_start == "marginal" else 0)
+        estimate, price = self._prices()
         noise = self._schedule.jitter(finished) * price.mean((0, 1)) * rng.normal(size=price.shape)
         price = np.maximum(price + noise, estimate.congestion)
         self._pool.link.lose(s.missing * (self.round > 0), rng, self._selection.last)
@@ -212,14 +215,13 @@ class ConstraintCoordinator(Trainer):
         pool.end_round()
 
         def exact_cost() -> float:
-            policy = pool.policy(Role.LAST)
-            return evaluate(self.problem, policy, criterion=self.clock.criterion).cost
+            return self._admission.true_cost(pool, self._common_price())
 
         return RoundEvent(
             round=self.round + 1,
             **self._progress(),
             usage=self.clock.by_slot(selection.last.profile),
-            estimated_cost=estimated_cost(self.problem, self.clock, selection.last),
+            estimated_cost=self._admission.estimated_cost(self.clock, selection.last),
             improvement=improvement,
             theta=now.theta.copy(),
             multipliers=self.multipliers.copy(),
@@ -227,6 +229,19 @@ class ConstraintCoordinator(Trainer):
             surrogate_cost=now.estimate.surrogate_cost(self.clock, selection.last),
             exact_cost=exact_cost if self.problem.is_finite and not pool.late.any() else None,
         )
+
+    def _prices(self) -> tuple[CongestionEstimate, Array]:
+        """The congestion at the present theta, and the price [N, L, K] to begin a round with."""
+        admission, profile = self._admission, self._selection.last.profile
+        estimate = admission.pricing(admission.priced, self.clock, self.theta, profile)
+        marginal = estimate.marginal(self.theta) if self.settings.warm_start == "marginal" else 0
+        return estimate, self._carried + marginal
+
+    def _common_price(self) -> Array:
+        """What the fleet pays for a unit of load, [L, K], as a mean weighted by the budgets."""
+        share = (self.theta + 1e-9) * self.problem.uses.any(1)[:, None] + 1e-300
+        load = (share * self.problem.weights[:, None]).sum(0)
+        return np.asarray((share * self._prices()[1]).sum(0) / load)
 
     def _calibrate(self, opening: SlotReport) -> None:
         """Find what a use of each resource is worth, from policies that use no other."""
@@ -251,7 +266,7 @@ class ConstraintCoordinator(Trainer):
 
     def _result(self) -> Result:
         self._pool.wait()
-        final, self._abstention = self._selection.finish(self._seed("finish"))
+        final, self._abstention = self._selection.finish(self._common_price(), self._seed("finish"))
         self.learning_steps, self.evaluation_steps = self._pool.samples()
         result = Result.of(
             self.problem,
@@ -260,12 +275,15 @@ class ConstraintCoordinator(Trainer):
             best_round=self._selection.best.round,
             numbers_sent=self._pool.sent,
             numbers_received=self._pool.received,
-            **final._asdict() | self._progress(),
+            **final._asdict() | self._progress() | self._bound_fields(self.bounds),
         )
+        if self._selection.own_budgets and not self._admission.is_plain:
+            result = replace(result, theta=result.usage.clip(0, MOST_USAGE))
         # A policy that passes a limit, however slightly, is held against all that pass it as far.
-        usage = self.clock.overall(result.usage)
-        if self.problem.is_finite and not self._limits.hold(usage):
-            return replace(result, lower_bound=self._limits.lower_bound(self.clock, usage))
+        usage, overload = self.clock.overall(result.usage), float(result.loads.overload.max())
+        if self.problem.is_finite and (overload or not self._limits.hold(usage)):
+            bounds = self._limits.bounds(self.clock, usage, overload)
+            return replace(result, **self._bound_fields(bounds))
         return result
 
     def _diagnose(self, result: Result) -> Iterator[Finding]:
@@ -278,16 +296,18 @@ class ConstraintCoordinator(Trainer):
         yield from worse_than_never(result, never, noise)
         forced = self.clock.weights @ abstention.profile
         yield from diagnosis.limits_not_met(result, self._limits, forced, EPISODE_FACTOR * episodes)
+        yield from diagnosis.risk_not_met(result, self.settings.risk)
         if not is_optimal(result):
             yield from diagnosis.policy_unchanged(result, self._groups, self._pool.has_changed())
-            yield from self._trend.theta_moving(result, never)
+            if self._selection.finishing_gain <= abs(never - result.cost) / 2:  # it rests on theta
+                yield from self._trend.theta_moving(result, never)
             steps = self._inherited_steps + self.learning_steps
             yield from diagnosis.too_few_samples(result, self._groups, steps)
 
     @cached_property
-    def lower_bound(self) -> float | None:
+    def bounds(self) -> Bounds | None:
         """What no policy within the operator's limits can beat. Training never reads it."""
-        return self._limits.lower_bound(self.clock) if self.problem.is_finite else None
+        return self._limits.bounds(self.clock) if self.problem.is_finite else None
 
     def fit(self) -> Result:
         with closing(self._pool):
@@ -314,10 +334,15 @@ class ConstraintCoordinator(Trainer):
     def blank_policy(self, agents: Array | None) -> Policy:
         return self._pool.blank_policy(agents)
 
+    def blank_values(self, agents: Array | None) -> nn.Module:
+        return self._pool.blank_values(agents)
+
     def describe(self) -> dict[str, Any]:
+        settings = settings_of(self.settings)
         return {
             "method": "dcc",
-            **settings_of(self.settings),
+            **{key: value for key, value in settings.items() if key not in ("admission", "risk")},
+            **self._admission.describe(),
             "steps": self.steps,
             "rounds": self.rounds,
             "multiplier_rule": plugins.describe("multiplier_rule", self._rule),

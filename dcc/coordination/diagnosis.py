@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtrik
 
 from dcc.arrays import Array, State
 from dcc.coordination.limits import Limits
@@ -64,6 +65,21 @@ def limits_not_met(
             + remedy(
                 forced[i, k] > theta[i, k] + 1e-3, "theta, ceiling or cap, or give more rounds"
             ),
+        )
+
+
+def risk_not_met(result: Result, risk: float) -> Iterator[Finding]:
+    """In a simulation, the worst of some 200 steps may show more overloads by chance alone."""
+    allowed, problem, chance = risk * (1 + 1e-6), result.problem, result.loads.overload
+    if not problem.is_finite:
+        episodes = max(4, problem.evaluation_episodes)
+        allowed = bdtrik(1 - 1e-5, episodes, risk) / episodes + 1 / episodes
+    for k in np.flatnonzero(chance > allowed):
+        yield Finding(
+            "risk-not-met",
+            f"The risk of {risk:g} is not met: in one step, the load on {problem.resources[k]!r} "
+            f"passes its capacity with a chance of {chance[k]:.3g}. Give "
+            'more steps or episodes, or use admission = "requests", which never passes it.',
         )
 
 

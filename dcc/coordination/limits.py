@@ -7,20 +7,29 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.exact.bound import lower_bound
+from dcc.exact.bound import Bounds, bounds
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
-from dcc.problem.given import per_agent, per_resource
+from dcc.problem.given import per_agent
+from dcc.problem.resource import per_resource
 from dcc.problem.usage import MOST_USAGE
 
 
 class Limits:
     """`floor` <= theta <= `ceiling` for each agent, and a budgeted load of at most `cap`.
 
-    They hold in every slot. `floor` and `ceiling` become [N, 1, K], and `cap` [K].
+    They hold in every slot. `floor` and `ceiling` become [N, 1, K], and `cap` [K]. Where a capacity
+    allows a lower `most_load` [K], that holds instead of the cap, but is not the operator's.
     """
 
-    def __init__(self, problem: SharedResourceProblem, floor: Any, ceiling: Any, cap: Any) -> None:
+    def __init__(
+        self,
+        problem: SharedResourceProblem,
+        floor: Any,
+        ceiling: Any,
+        cap: Any,
+        most_load: Array | float = np.inf,
+    ) -> None:
         reaches = problem.uses.sum(1, keepdims=True) > 0
         self._problem = problem
         self.weights = problem.weights[:, None]
@@ -28,7 +37,7 @@ class Limits:
         self.ceiling = per_agent(problem, "ceiling", ceiling, MOST_USAGE) * reaches
         self.upper = np.where(reaches, self.ceiling, MOST_USAGE)[:, 0]
         """The ceilings that the operator set, [N, K], without those of resources out of reach."""
-        self.cap = per_resource(problem, "cap", cap)
+        self.cap = per_resource(problem.resources, "cap", cap)
         capped = np.isfinite(self.cap).any()
         self.set_by_operator = bool(capped or self.floor.any() or (self.ceiling < reaches).any())
         if (crossed := (self.floor > self.ceiling).any((1, 2))).any():
@@ -40,6 +49,7 @@ class Limits:
                 raise InputError(
                     f"The floors on {resource!r} add up to {load:g}, above its cap of {most:g}."
                 )
+        self.most_load = np.minimum(self.cap, np.maximum(most_load, least))
 
     def project(self, theta: Array) -> Array:
         """The allowed budgets nearest to `theta` [N, L, K]."""
@@ -54,13 +64,13 @@ class Limits:
         within = ((self.weights[:, 0] * usage).sum(0) <= self.cap * (1 + 1e-9)).all()
         return bool(within and (usage.clip(0, MOST_USAGE) <= self.upper + 1e-12).all())
 
-    def lower_bound(self, clock: Clock, usage: Array | float = 0.0) -> float:
-        """The least cost within the limits, once they are widened to hold `usage` [N, K]."""
+    def bounds(self, clock: Clock, usage: Array | float = 0.0, overload: float = 0.0) -> Bounds:
+        """The least cost within the limits, once they allow `usage` [N, K] and such `overload`."""
         problem = self._problem
         cap = np.maximum(self.cap, (problem.weights * usage).sum(0))
         caps = dict(zip(problem.resources, cap, strict=True))
         ceiling = np.maximum(self.upper, np.clip(usage, 0, MOST_USAGE))
-        return lower_bound(problem, criterion=clock.criterion, cap=caps, ceiling=ceiling)
+        return bounds(problem, clock.criterion, caps, ceiling, overload)
 
     def held_back(self, theta: Array) -> Array:
         """`theta` less its projection, as far as the operator's limits are the cause."""
@@ -74,12 +84,12 @@ class Limits:
 
     def _cut(self, theta: Array) -> Array | float:
         """The least amount [L, K] to take off every budget, per unit weight, to meet the cap."""
-        if ((self.weights * self._clip(theta)).sum(0) <= self.cap).all():
+        if ((self.weights * self._clip(theta)).sum(0) <= self.most_load).all():
             return 0.0
 
         def enough(cut: Array) -> Array:
             return np.asarray(
-                (self.weights * self._clip(theta - self.weights * cut)).sum(0) <= self.cap
+                (self.weights * self._clip(theta - self.weights * cut)).sum(0) <= self.most_load
             )
 
         most = (theta / self.weights).max(0).clip(0)

@@ -7,11 +7,13 @@ difference is the use's externality. The two pricings differ in what they take m
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from dcc.arrays import Array
 from dcc.exact.load import Load
+from dcc.exact.supply import hulls
 from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem, resources_of
 from dcc.problem.clock import Clock
@@ -105,7 +107,52 @@ def expected(
     )
 
 
-PRICINGS = {"mean-field": mean_field, "expected": expected}
+Pricing: TypeAlias = Callable[[SharedResourceProblem, Clock, Array, Array], CongestionEstimate]
+PRICINGS: dict[str, Pricing] = {"mean-field": mean_field, "expected": expected}
+
+
+class Fluid:
+    """The pricing under bids. The server evens out the load, so m is about the budgeted load.
+
+    It can also alternate between two loads, so the fleet's cost is F, the convex hull of f. With n
+    the budgeted load, and F's corners rounded over one mean weight w,
+
+        marginal_i = w_i * (F(n + w / 2) - F(n - w / 2)) / w,    congestion_i = w_i * F(n) / n.
+    """
+
+    def __init__(self, problem: SharedResourceProblem) -> None:
+        self._hulls, self._weights = hulls(problem), problem.weights[:, None]
+        self.most_load = np.array([hull.load[-1] for hull in self._hulls])
+        """That agents can make within the capacity, [K]."""
+
+    def __call__(
+        self, problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array
+    ) -> CongestionEstimate:
+        weights, w = self._weights, problem.weights.mean(0)
+        load = (weights * theta).sum(0)
+        low, middle, high = (self._total(load + more * w) for more in (-1, 0, 1))
+        marginal = (self._total(load + w / 2) - self._total(load - w / 2)) / w
+        some = np.maximum(load, 1e-6 * w)
+        mean = np.minimum(self._total(some) / some, marginal)
+        congestion, slope = weights * mean, weights * (marginal - mean) / np.maximum(load, w)
+        coupling = theta * slope
+        return CongestionEstimate(
+            weights=weights,
+            others=(load - weights * theta).clip(0),
+            congestion=congestion,
+            slope=slope,
+            curvature=(high - 2 * middle + low) / w**2,
+            perturbed=lambda shift: congestion + slope * shift,
+            correction=weights * (marginal - mean - coupling.sum(0) + coupling),
+        )
+
+    def cost(self, clock: Clock, report: StepReport) -> float:
+        """Per agent, if the server could even out the load of `report` perfectly."""
+        load = (self._weights * clock.by_slot(report.profile)).sum(0)
+        return float(report.cost.mean() + clock.overall(self._total(load)).sum() / len(report.cost))
+
+    def _total(self, load: Array) -> Array:
+        return np.column_stack([hull.at(n) for hull, n in zip(self._hulls, load.T, strict=True)])
 
 
 def estimated_cost(problem: SharedResourceProblem, clock: Clock, report: StepReport) -> float:

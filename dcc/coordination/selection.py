@@ -7,17 +7,17 @@ import numpy as np
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.coordination import incumbent
+from dcc.coordination.admission import Ending, Silent
 from dcc.coordination.enforcement import EPISODE_FACTOR, enforce_budgets
 from dcc.coordination.incumbent import Acceptance, Contest, Incumbent
 from dcc.coordination.limits import Limits
 from dcc.coordination.mixture import mixture_weights
-from dcc.coordination.pricing import PRICINGS
+from dcc.coordination.pricing import estimated_cost
 from dcc.coordination.refinement import refine
 from dcc.coordination.search import reallocate
 from dcc.coordination.settings import Settings
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, PolicyId, Role, StepReport
-from dcc.problem.base import SharedResourceProblem
 from dcc.problem.usage import MOST_USAGE
 
 
@@ -34,27 +34,32 @@ class Selection:
     """Calls the steps, each in its own module, and decides once which of them apply."""
 
     def __init__(
-        self, problem: SharedResourceProblem, pool: AgentPool, settings: Settings, limits: Limits
+        self, admission: Silent, pool: AgentPool, settings: Settings, limits: Limits
     ) -> None:
-        self._problem, self._pool, self._pricing = problem, pool, PRICINGS[settings.pricing]
+        problem = self._problem = admission.priced
+        self._admission, self._pool = admission, pool
         self._limits, self._missing = limits, settings.missing
         # Correcting less usage over budget than this would chase noise. But a limit is a limit.
         self._slack = 1e-6 if limits.set_by_operator else 0.003
         n, k = problem.weights.shape
         self.last = StepReport(np.zeros(n), np.ones((n, pool.clock.steps, k)))
         self.best = Incumbent(*np.zeros((2, n, pool.clock.slots, k)))
+        self.finishing_gain = 0.0  # what refinement and the search took off the estimated cost
         tables = problem.is_finite
         # A policy may bring its own budget only in a run that seeks the least true cost.
         free = settings.pricing == "expected" and settings.keep == "best"
-        self._free = free = free and settings.theta_step != 0 and not limits.set_by_operator
+        free = free and settings.theta_step != 0 and not limits.set_by_operator
+        self.own_budgets = free or not admission.compares_rounds
+        self._passes = settings.refinements if self.own_budgets else 0
+        free = free and admission.is_plain
         self._refinements = settings.refinements if free and tables else 0
         # While theta lags behind, a network blended with abstention is much worse than unmixed.
         self._offers_unmixed = free and not tables
         self._mixes_last = tables  # networks would pile up
         self._accept: Acceptance | None = incumbent.if_cheaper
-        if settings.keep == "last":
+        if settings.keep == "last" or not admission.compares_rounds:
             self._accept = None
-        elif tables and np.isinf(limits.cap).all():  # budgets of two rounds could break a cap
+        elif tables and np.isinf(limits.most_load).all():  # two rounds' budgets could break a cap
             self._accept = incumbent.agent_by_agent
 
     def mix(self, parts: Parts, theta: Array, congestion: Array, price: Array, seed: int) -> None:
@@ -97,8 +102,11 @@ class Selection:
             return saving
         return None
 
-    def finish(self, seed: int) -> tuple[Final, StepReport]:
-        """The `best` policies, improved and held to their budgets, and a report on abstaining."""
+    def finish(self, price: Array, seed: int) -> tuple[Final, StepReport]:
+        """The `best` policies, improved and held to their budgets, and a report on abstaining.
+
+        `price` [L, K] is what a unit of load costs after the last round.
+        """
         problem, pool, clock = self._problem, self._pool, self._pool.clock
         pool.link.mend()  # the first and the last measurement wait for every agent
         pool.choose(Role.FINAL, Role.BEST, np.ones(problem.n_agents, bool))
@@ -107,6 +115,7 @@ class Selection:
         abstention = pool.measure_steps(Role.ABSTAINING, seed)
         own = np.full(problem.n_agents, self.best.unmixed)
         if self._refinements:
+            unfinished = estimated_cost(problem, clock, report)
             pool.link.lose(self._missing, np.random.default_rng(seed), report)
             # The search must beat refined policies, and what it finds is refined in turn.
             later = self._refinements // 3
@@ -114,26 +123,30 @@ class Selection:
             report, moved = reallocate(problem, pool, report, abstention, seed)
             report, polished = refine(problem, pool, report, later, seed)
             own |= refined | moved | polished
+            self.finishing_gain = unfinished - estimated_cost(problem, clock, report)
             pool.link.mend()
-        theta, usage = self.best.theta, clock.by_slot(report.profile).clip(0, MOST_USAGE)
-        if self._free:
-            own |= (clock.overall(usage - theta) > self._slack).any(1)
-        else:
+        theta, admission = self.best.theta, self._admission
+        if not self.own_budgets:
             report = enforce_budgets(pool, report, abstention, theta, self._slack, seed)
+        policy, report = admission.finish(Ending(pool, report, price, self._passes, seed))
+        usage = clock.by_slot(report.profile).clip(0, MOST_USAGE)
+        if self.own_budgets:
+            own |= (clock.overall(usage - theta) > self._slack).any(1)
         # Such a policy brings its own budget, and its multiplier is what it costs the others.
         own = own[:, None, None]
         theta = np.where(own, usage, theta)
-        estimate = self._pricing(problem, clock, theta, report.profile)
+        estimate = admission.pricing(problem, clock, theta, report.profile)
         externality = (estimate.marginal(theta) - estimate.congestion).clip(0)
-        multipliers = np.where(own, externality, self.best.multipliers)
-        policy = pool.policy(Role.FINAL)
+        multipliers = np.where(own & admission.is_plain, externality, self.best.multipliers)
         pool.tidy()
         return Final(policy, theta, multipliers, estimate.surrogate_cost(clock, report)), abstention
 
     def _fits_cap(self, best: Incumbent) -> bool:
         """An unheard agent keeps the budget of an earlier round, for which there may be no room."""
         return bool(
-            ((self._limits.weights * best.theta).sum(0) <= self._limits.cap * (1 + 1e-9)).all()
+            (
+                (self._limits.weights * best.theta).sum(0) <= self._limits.most_load * (1 + 1e-9)
+            ).all()
         )
 
     def state_dict(self) -> State:

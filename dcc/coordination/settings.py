@@ -54,6 +54,12 @@ class Settings:
     cap: NonNegative | dict[str, NonNegative] | None = None
     """The most budgeted load on a resource: one number, or a table by resource's name."""
 
+    admission: Literal["none", "requests", "bids"] | None = None
+    """What agents send to a server in each step. By default none, and with a capacity bids."""
+
+    risk: Annotated[float, Field(gt=0, lt=1)] = 0.01
+    """The most chance of passing a capacity in any one step, where there is no admission."""
+
     multiplier_rule: Any = "plain"
     """How multipliers move: "plain", "pid", or a `MultiplierRule`."""
 
@@ -97,6 +103,12 @@ class Settings:
     def of(cls, given: Mapping[str, Any]) -> "Settings":
         """The settings `given`, with the preset's values for the others."""
         return cls(**(PAPER if given.get("preset") == "paper" else {}) | dict(given))
+
+    def limits_on_budgets(self) -> list[str]:
+        """The settings by which an operator has limited or fixed the budgets."""
+        unlimited = {"cap": None, "floor": 0, "ceiling": 1}
+        given = [name for name, value in unlimited.items() if getattr(self, name) != value]
+        return given + ["theta_step = 0"] * (self.theta_step == 0)
 
     def learner(self, given: Any) -> Any:
         """The learner `given`, with the preset's values if it is a table of `q-learning`."""

@@ -32,13 +32,10 @@ class Certifier:
 
     def least_cost(self, prices: Array, q: Array) -> float:
         """For actions that cost `prices` [A] extra, from a guess `q` [S, A], padded or not."""
-        model, gamma = self._model, self._gamma
-        v = np.where(model.legal, q[: len(model.legal)], np.inf).min(1)
-        if gamma < 1:
-            v = _SHRINK * (v - v[model.start > 0].min())
-            return float(
-                (1 - gamma) * model.start @ v + self._residuals(prices, v)[model.legal].min()
-            )
+        model = self._model
+        if self._gamma < 1:
+            return float((1 - self._gamma) * model.start @ self.least_values(prices, q))
+        v = self._greedy_values(q)
         component, inside = self._end_components
         level = np.full(component.max() + 1, np.inf)
         np.minimum.at(level, component, v)
@@ -53,6 +50,18 @@ class Certifier:
             if np.allclose(gain, before, rtol=1e-15, atol=0):
                 break
         return float(model.start @ gain[component])
+
+    def least_values(self, prices: Array, q: Array) -> Array:
+        """As `least_cost`, but the discounted sum from each state: v + least r / (1 - gamma)."""
+        v = self._greedy_values(q)
+        v = _SHRINK * (v - v[self._model.start > 0].min())
+        return np.asarray(
+            v + self._residuals(prices, v)[self._model.legal].min() / (1 - self._gamma)
+        )
+
+    def _greedy_values(self, q: Array) -> Array:
+        legal = self._model.legal
+        return np.asarray(np.where(legal, q[: len(legal)], np.inf).min(1))
 
     def _residuals(self, prices: Array, v: Array) -> Array:
         """r [S, A], less what rounding may have added to it."""

@@ -30,13 +30,16 @@ def exact_flow(
 
 def exact_costs(
     problem: SharedResourceProblem, table: Array, criterion: Criterion
-) -> tuple[Array, Array]:
-    """Each agent's true cost [N] and usage [N, L, K] under the policies `table` [N, L, S, A]."""
+) -> tuple[Array, Array, Array]:
+    """Each agent's true cost [N] under the policies `table` [N, L, S, A], and its usage.
+
+    That is given by slot, [N, L, K], and by step, [N, T, K].
+    """
     (local, profile, *_), weights = exact_flow(problem, table, np.arange(len(table)), criterion)
     paid = _congestion_paid(problem, profile, weights)
     weights = weights.reshape(-1, table.shape[1], 1)
     cycles = profile.reshape(len(table), len(weights), table.shape[1], -1)
-    return local + paid, (cycles * weights).sum(1) / weights.sum(0)
+    return local + paid, (cycles * weights).sum(1) / weights.sum(0), profile
 
 
 def _congestion_paid(problem: SharedResourceProblem, profile: Array, weights: Array) -> Array:

@@ -26,10 +26,9 @@ class Lattice(NamedTuple):
         they are so few that there are at most `points` loads. Otherwise rounded to that unit.
         """
         values, kind, counts = np.unique(weights, return_inverse=True, return_counts=True)
-        ratios = (Fraction(x).limit_denominator(finest) for x in values[:64] / values[-1])
-        unit = values[-1] / min(math.lcm(*(ratio.denominator for ratio in ratios)), finest)
+        common = common_unit(values, finest)
+        unit = common or values[-1] / finest
         levels = np.rint(weights / unit).astype(np.int64)
-        common = np.allclose(levels * unit, weights, rtol=1e-12, atol=0)
         if np.log(counts + 1).sum() <= np.log(levels.sum() + 1 if common else points + 0.5):
             # One digit for each weight, which counts the users that have it.
             places, loads = np.cumprod(np.r_[1, counts[:-1] + 1]), np.zeros(1)
@@ -37,7 +36,6 @@ class Lattice(NamedTuple):
                 loads = (value * np.arange(count + 1)[:, None] + loads).ravel()
             return cls(places[kind], loads, np.ones(len(weights)))
         if not common:
-            unit = values[-1] / finest
             levels = np.ceil(weights / unit * (1 - 1e-12)).astype(np.int64)
         share = np.ones(len(weights)) if common else np.minimum(weights / (levels * unit), 1)
         return cls(levels, unit * np.arange(levels.sum() + 1), share)
@@ -60,3 +58,12 @@ class Lattice(NamedTuple):
             sums |= sums << level
         bits = np.frombuffer(sums.to_bytes(len(self.loads) // 8 + 1, "little"), np.uint8)
         return np.unique(self.loads[np.flatnonzero(np.unpackbits(bits, bitorder="little"))])
+
+
+def common_unit(weights: Array, finest: int) -> float | None:
+    """The largest unit, at least 1 / `finest` of the heaviest, of which all are multiples."""
+    values = np.unique(weights)
+    ratios = (Fraction(x).limit_denominator(finest) for x in values[:64] / values[-1])
+    unit = values[-1] / min(math.lcm(*(ratio.denominator for ratio in ratios)), finest)
+    whole = np.allclose(np.rint(values / unit) * unit, values, rtol=1e-12, atol=0)
+    return float(unit) if whole else None

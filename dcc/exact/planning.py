@@ -119,7 +119,7 @@ def _sweep(
     for s in range(len(value)):
         ahead[s] = value[s]
     for slot in range(len(prices) - 1, -1, -1):
-        _back_up(chains, agent, prices[slot], gamma, paying, ahead, q)
+        back_up(chains, agent, prices[slot], gamma, paying, ahead, q)
         _least(q, ahead)
         level = _level(chains, agent, ahead)
         for s in range(len(q) if len(values) else 0):
@@ -156,7 +156,7 @@ def _level(chains: Chains, agent: int, value: Array) -> float:
 
 
 @njit(cache=True, error_model="numpy", fastmath={"contract"})
-def _back_up(
+def back_up(
     chains: Chains, agent: int, prices: Array, gamma: float, paying: float, ahead: Array, q: Array
 ) -> None:
     """Fill `q` [S, A] with each action's cost now, plus the value `ahead` [S] of where it leads."""
@@ -222,7 +222,7 @@ def _advantages_one(
     for t in range(len(weights)):
         push(chains, agent, policy[t % slots], start, worst, 1e-9, mass[t], mass[t + 1], taken)
     for t in range(len(weights) - 1, -1, -1):
-        _back_up(chains, agent, prices[t], gamma, 1.0, ahead, q)
+        back_up(chains, agent, prices[t], gamma, 1.0, ahead, q)
         _least(q, ahead)
         highest = -UNKNOWN
         for s in range(size):

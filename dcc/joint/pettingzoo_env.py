@@ -12,7 +12,7 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.outside import feature_space, made_legal
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.joint.system import JointSystem
+from dcc.joint.system import LimitedSystem
 from dcc.plugins import require
 from dcc.problem.base import SharedResourceProblem
 
@@ -64,7 +64,7 @@ class PettingZooEnv(ParallelEnv):
         if seed is not None:
             self._random = np.random.default_rng(seed)
         stream = int(self._random.integers(2**62))
-        self._system = JointSystem(self.problem, 1, stream, slots=self.slots)
+        self._system = LimitedSystem(self.problem, 1, stream, slots=self.slots)
         self._time = 0
         self.agents = list(self.possible_agents)
         self._seen = _only_copy(self._system.batch)

@@ -1,11 +1,19 @@
 """The whole fleet, paying for the congestion that it really makes."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from dcc.admission.rule import REQUESTS
+from dcc.admission.server import Server
+from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.local_env import Batch, LocalEnv
-from dcc.problem.base import SharedResourceProblem, resources_of
+from dcc.agents.outside import made_legal
+from dcc.agents.policy import Policy
+from dcc.problem.base import SharedResourceProblem, capacities, resources_of
+from dcc.seeding import derive_seed
 
 
 class JointSystem:
@@ -29,7 +37,7 @@ class JointSystem:
         self._restart = restart
         env = LocalEnv(problem, slots=slots)
         self._episodes = env.start(copies, seed, horizon=horizon, together=True)
-        self._active = torch.ones(problem.n_agents, copies, dtype=torch.bool)
+        self.active = torch.ones(problem.n_agents, copies, dtype=torch.bool)
 
     @property
     def batch(self) -> dict[str, Tensor]:
@@ -39,12 +47,45 @@ class JointSystem:
     def step(self, action: Tensor) -> dict[str, Tensor]:
         """As `Episodes.step`, but `cost` is the true cost, and `active` marks who took part."""
         step = self._episodes.step(action)
-        active = self._active
+        active = self.active
         usage = step["usage"] * active[..., None]
         cost = step["cost"] * active + congestion_paid(self.problem, usage)
         if not self._restart:
-            self._active = (active & ~step["terminated"]) | self._episodes.just_cut
+            self.active = (active & ~step["terminated"]) | self._episodes.just_cut
         return step | {"cost": cost, "usage": usage, "active": active}
+
+
+class LimitedSystem(JointSystem):
+    """The joint system behind a server that keeps to the problem's capacities, if it has any.
+
+    An action is a request. They are served in a random order, and one that does not fit is
+    replaced by the first legal action that uses nothing. A step marks those as `refused`, and
+    its `action` is still the request.
+    """
+
+    def __init__(self, problem: SharedResourceProblem, copies: int, seed: int, **how: Any) -> None:
+        super().__init__(problem, copies, seed, **how)
+        self._generator = torch.Generator().manual_seed(derive_seed(seed, "server"))
+        self._requests = None
+        if capacities(problem):
+            fleet = Server.of(problem), problem.names, np.zeros(len(problem.resources))
+            self._requests = AdmittedPolicy(_Requested(), None, REQUESTS, *fleet)
+
+    def step(self, action: Tensor) -> dict[str, Tensor]:
+        if self._requests is None:
+            return super().step(action)
+        batch = self.batch | {"action": action, "active": self.active}
+        taken = self._requests.predict(batch, self._generator)
+        refused = (taken != action) & self.active
+        return super().step(taken) | {"action": action.clone(), "refused": refused}
+
+
+class _Requested(Policy):
+    """The `action` in the batch or, where the mask rules that out, the first legal one."""
+
+    def forward(self, batch: Batch) -> Tensor:
+        mask = batch["action_mask"]
+        return torch.eye(mask.shape[-1])[made_legal(batch["action"], mask)]
 
 
 def congestion_paid(problem: SharedResourceProblem, usage: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torchrl.envs import EnvBase
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.outside import made_legal
 from dcc.errors import InputError
-from dcc.joint.system import JointSystem
+from dcc.joint.system import LimitedSystem
 from dcc.problem.base import SharedResourceProblem
 from dcc.seeding import derive_seed
 from dcc.settings import whole
@@ -72,7 +72,7 @@ class TorchRLEnv(EnvBase):
         if chosen is not None and not chosen.all():
             raise InputError("The copies of a TorchRLEnv share one clock: reset them all at once.")
         seed = derive_seed(self._seed, "reset", self._resets)
-        self._system = JointSystem(self.problem, self.batch_size[0], seed, slots=self.slots)
+        self._system = LimitedSystem(self.problem, self.batch_size[0], seed, slots=self.slots)
         self._resets += 1
         self._time = 0
         return self._output(self._system.batch, torch.zeros_like(self._system.batch["slot"]) > 0)

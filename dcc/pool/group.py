@@ -16,9 +16,13 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement, run_episodes
 from dcc.agents.policy import Policy
 from dcc.agents.storage import policy_state, restore_policy
+from dcc.agents.values import checked_values
 from dcc.arrays import Array, State
 from dcc.errors import InputError, require_finite
+from dcc.exact.chains import Chains
+from dcc.exact.flow import flow
 from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
+from dcc.problem.clock import Opening
 
 
 class AgentGroup(ABC):
@@ -62,6 +66,10 @@ class AgentGroup(ABC):
     def mix(self, weights: Array, target: Role, parts: tuple[PolicyId, ...]) -> None:
         """Hold the mixture, by `weights` [N, P], of `parts` that have just been measured."""
 
+    def blend(self, weights: Array, target: Role, parts: tuple[PolicyId, ...]) -> None:
+        """Hold the policy that draws one of `parts` by `weights` [N, P] anew in every step."""
+        self.mix(weights, target, parts)
+
     def choose(self, take: Array, target: Role, source: PolicyId) -> None:
         """Replace the policy `target` by `source` for the agents marked in `take` [N]."""
         if take.all():
@@ -77,6 +85,23 @@ class AgentGroup(ABC):
         measured = self._measure(policy, self._episodes * episode_factor, seed)
         require_finite(measured.cost, "local cost", self.env.names)
         return StepReport(measured.cost, measured.profile)
+
+    def measure_opening(self, policy: PolicyId, seed: int, factor: int) -> tuple[Array, float]:
+        """The usage [N, T, K] in every step from the first, and the episodes that it rests on."""
+        env, episodes = copy.copy(self.env), self._episodes * factor
+        env.clock = clock = Opening(env.discount, env.slots)
+        if (chains := self.learned_chains()) is None:
+            self._evaluation_steps += episodes * clock.steps
+            return run_episodes(env, self._held[policy], episodes, seed).profile, episodes
+        found = flow(chains, self._held[policy].tabulate(env), env.usage.table, 0, clock.weights)
+        return found.profile, chains.start.sum(1).min() if self.learner.default_steps else np.inf
+
+    def bid_values(self, price: Array) -> State:
+        """What the agents would bid from, given the whole fleet's `price` [N, L, K]."""
+        return policy_state(checked_values(self.learner, self.env, price[self.env.agents]))
+
+    def learned_chains(self) -> Chains | None:
+        return self.learner._learned_chains()
 
     def tidy(self) -> None:
         """Forget all that need not outlive a round."""
@@ -129,7 +154,9 @@ class AgentGroup(ABC):
         """A digest of the policy's weights or, if it has none, of its tables."""
         policy, digest = self.learner.policy(), hashlib.sha1(usedforsecurity=False)
         for tensor in [*policy.parameters()] or policy.buffers():
-            digest.update(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy())
+            digest.update(
+                tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data
+            )
         return digest.digest()
 
     def _first_look(self) -> bytes:

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Joined, Policy, TablePolicy
 from dcc.agents.storage import restore_policy
+from dcc.agents.values import ValueTable, checked_values
 from dcc.arrays import Array, State
+from dcc.exact.chains import Chains
 from dcc.pool.group import AgentGroup
 from dcc.pool.link import Link
 from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
@@ -34,6 +37,7 @@ class AgentPool:
         self.members = [agents for _, agents in groups]
         self._groups: list[AgentGroup] = []  # those in this process
         self.sent = self.received = 0  # numbers, by each agent
+        self._rehearsed_steps = 0  # on the simulator, after the last round
         self.late = np.zeros(env.n_agents, bool)  # whose answers in this round are old ones
         self.link = Link(env)
         self._seed, self._episodes = seed, episodes
@@ -70,6 +74,20 @@ class AgentPool:
     def mix(self, target: Role, parts: Sequence[PolicyId], weights: Array) -> None:
         self._call("mix", target, tuple(parts), rows=weights)
 
+    def blend(self, target: Role, parts: Sequence[PolicyId], weights: Array) -> None:
+        self._call("blend", target, tuple(parts), rows=weights)
+
+    def measure_opening(self, policy: PolicyId, seed: int, factor: int) -> tuple[Array, float]:
+        profiles, episodes = zip(*self._call("measure_opening", policy, seed, factor), strict=True)
+        self.sent += 1 + profiles[0][0].size
+        return self._gather(profiles), min(episodes)
+
+    def count_rehearsal(self, steps: int, offers: int, sampled: bool) -> None:
+        """Each agent has sent so many `offers` in each of these `steps`, and got one answer."""
+        prices = self.env.slots * self.env.n_resources
+        self.sent, self.received = self.sent + steps * offers, self.received + steps + prices
+        self._rehearsed_steps += steps * sampled
+
     def choose(self, target: Role, source: PolicyId, take: Array) -> None:
         self._call("choose", target, source, rows=take)
 
@@ -92,7 +110,7 @@ class AgentPool:
     def samples(self) -> tuple[int, int]:
         """The most learning steps, and the most evaluation steps, that any agent has taken."""
         learning, evaluation = zip(*self._call("samples"), strict=True)
-        return max(learning), max(evaluation)
+        return max(learning), max(evaluation) + self._rehearsed_steps
 
     def begin_round(self) -> None:
         """Before a round's first call."""
@@ -106,7 +124,7 @@ class AgentPool:
     def close(self) -> None:
         """Let go of whatever runs the groups."""
 
-    def policy(self, role: Role) -> Policy:
+    def policy(self, role: PolicyId) -> Policy:
         """Collect a held policy. Training never does: it is for results and for watching."""
         pairs = zip(self._collect("policy_state", role), self.members, strict=True)
         parts = [restore_policy(state, self.blank_policy, agents) for state, agents in pairs]
@@ -116,15 +134,37 @@ class AgentPool:
             return Joined(parts, self.members)
         return TablePolicy(self._gather([part.tabulate(self.env) for part in parts]))
 
+    def abstaining_table(self) -> Array:
+        return self._gather(self._collect("abstaining_table"))
+
+    def bid_values(self, price: Array) -> nn.Module:
+        """Collect the values from which agents bid, if later steps pay `price` [N, L, K]."""
+        pairs = zip(self._collect("bid_values", price), self.members, strict=True)
+        parts = [restore_policy(state, self.blank_values, agents) for state, agents in pairs]
+        if self.env.is_finite:
+            return ValueTable(self._gather([part.values.numpy() for part in parts]))
+        return parts[0] if len(parts) == 1 else Joined(parts, self.members)
+
+    def learned_chains(self) -> Chains | None:
+        """Collect the models that learners plan on, with a row for each agent, if all have one."""
+        parts = self._collect("learned_chains")
+        if any(part is None for part in parts):
+            return None
+        numbers = {
+            name: self._gather([getattr(part, name)[part.row].astype(float) for part in parts])
+            for name in ("weight", "total", "cost", "start")
+        }
+        return Chains.known(self.env.model, self.env.agents)._replace(
+            row=self.env.agents, **numbers
+        )
+
     def blank_policy(self, agents: Array | None) -> Policy:
         """A policy to fill in, of some agents of one group, however the fleet is sharded."""
-        agents = self.env.agents if agents is None else agents
-        for group in self._groups:
-            if np.array_equal(group.env.agents, agents):
-                return group.learner.policy()
-        learner = self._learner_for(agents)
-        learner.setup(self.env.subgroup(agents), self._seed)
-        return learner.policy()
+        return self._set_up(agents)[0].policy()
+
+    def blank_values(self, agents: Array | None) -> nn.Module:
+        learner, env = self._set_up(agents)
+        return checked_values(learner, env, np.zeros((env.n_agents, env.slots, env.n_resources)))
 
     def state_dict(self) -> State:
         traffic = {"sent": self.sent, "received": self.received}
@@ -139,6 +179,16 @@ class AgentPool:
             self._start()
         self._load(state["groups"])
         self.sent, self.received = state["sent"], state["received"]
+
+    def _set_up(self, agents: Array | None) -> tuple[LocalLearner, LocalEnv]:
+        """A learner of just these agents, with their view of the problem."""
+        agents = self.env.agents if agents is None else agents
+        for group in self._groups:
+            if np.array_equal(group.env.agents, agents):
+                return group.learner, group.env
+        learner, env = self._learner_for(agents), self.env.subgroup(agents)
+        learner.setup(env, self._seed)
+        return learner, env
 
     def _learner_for(self, agents: Array) -> LocalLearner:
         """A copy of the learner that these agents were given, to be set up anew."""

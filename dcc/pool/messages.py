@@ -15,6 +15,7 @@ class Role(StrEnum):
     BEST = "best"  # the incumbent
     ABSTAINING = "abstaining"  # the learner's best effort without the resources
     PROPOSAL = "proposal"  # a refinement that has yet to be accepted
+    KEPT = "kept"  # the best so far, while the final policies try other things
     FINAL = "final"  # what the run returns
 
 

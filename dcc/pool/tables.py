@@ -37,6 +37,14 @@ class TableGroup(AgentGroup):
             mixed[mixed < 1e-7] = 0
         self._held[target] = TablePolicy(mixed)
 
+    def blend(self, weights: Array, target: Role, parts: tuple[PolicyId, ...]) -> None:
+        tables = np.stack([self._table(part) for part in parts], axis=-1)
+        self._held[target] = TablePolicy(np.einsum("nlsap,np->nlsa", tables, weights))
+
+    def abstaining_table(self) -> Array:
+        """The learner's best effort without the resources, which is not held."""
+        return self.learner.policy().tabulate(self.env, abstain=True)
+
     def _choose_some(self, take: Array, target: Role, source: PolicyId) -> None:
         table = np.where(take[:, None, None, None], self._table(source), self._table(target))
         self._held[target] = TablePolicy(table)

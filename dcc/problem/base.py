@@ -6,6 +6,7 @@ F features, S states, L slots and T time steps.
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,9 +16,11 @@ from torch import Generator, Tensor
 
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.congestion import Congestion
+from dcc.problem.clock import Criterion
+from dcc.problem.congestion import Congestion, no_congestion
+from dcc.problem.forced import check_forced_uses
 from dcc.problem.model import FiniteModel
-from dcc.problem.resource import Resource
+from dcc.problem.resource import Capacity, Resource, per_resource
 from dcc.problem.simulator import Simulator
 from dcc.settings import number, plain, settings_of, whole
 
@@ -35,7 +38,9 @@ class SharedResourceProblem:
         agents: How many there are, or their names.
         actions: The names of the actions.
         uses: Whether an action uses a resource: [A], [A, K] or [N, A, K].
-        congestion: One curve, or a curve for each resource by name.
+        congestion: One curve, or a curve for each resource by name. With a capacity there may
+            be none.
+        capacity: The most load in any one step: a number, or a table by resource's name.
         weights: The load that one use makes: a number, [N] or [N, K].
         discount: Gamma, of the discounted criterion.
         horizon: The steps after which a training episode is cut off.
@@ -49,13 +54,20 @@ class SharedResourceProblem:
     evaluation_episodes: int = 1000
     """The episodes of a simulated evaluation. A slow simulator may ask for fewer."""
 
+    usual_criterion: Criterion = "discounted"
+    """What a run minimises if it does not say."""
+
+    # Private, since a subclass may well have a `capacity` of its own, such as a battery's.
+    _capacities: Mapping[str, float] = MappingProxyType({})
+
     def __init__(
         self,
         *,
         agents: int | Sequence[str],
         actions: Sequence[str],
         uses: ArrayLike,
-        congestion: Congestion | Mapping[str, Congestion],
+        congestion: Congestion | Mapping[str, Congestion] | None = None,
+        capacity: Capacity = None,
         weights: ArrayLike = 1.0,
         discount: float = 0.95,
         horizon: int = 100,
@@ -63,7 +75,7 @@ class SharedResourceProblem:
         discount, horizon = number("discount", discount), whole("horizon", horizon, least=1)
         if not 0 < discount < 1:
             raise InputError(f"discount is {discount}, but it should lie between 0 and 1.")
-        curves = congestion if isinstance(congestion, Mapping) else {"resource": congestion}
+        curves = _curves(congestion, capacity)
         self.names = _agent_names(agents)
         self.actions = tuple(plain(actions))
         self.resources, self.curves = tuple(curves), tuple(curves.values())
@@ -78,6 +90,7 @@ class SharedResourceProblem:
             raise InputError("weights must be numbers above 0.")
         for resource, column in zip(resources_of(self), self.weights.T, strict=True):
             resource.check(column)
+        set_capacity(self, capacity)
 
     @classmethod
     def create(cls, *args: Any, **options: Any) -> Self:
@@ -120,7 +133,53 @@ class SharedResourceProblem:
 
 
 def resources_of(problem: SharedResourceProblem) -> list[Resource]:
-    return list(map(Resource, problem.resources, problem.curves))
+    limits = (problem._capacities.get(name, np.inf) for name in problem.resources)
+    return list(map(Resource, problem.resources, problem.curves, limits))
+
+
+def with_curves(
+    problem: SharedResourceProblem, curves: Sequence[Congestion]
+) -> SharedResourceProblem:
+    """`problem`, as it would be priced with these `curves`. Nothing else is copied."""
+    view = object.__new__(type(problem))
+    vars(view).update(vars(problem), curves=tuple(curves))
+    return view
+
+
+def capacities(problem: SharedResourceProblem) -> dict[str, float]:
+    """The capacity of each resource that has one."""
+    return dict(problem._capacities)
+
+
+def capacity_option(problem: SharedResourceProblem) -> dict[str, Any]:
+    """The problem's capacity as an option of a settings file, or nothing if it has none."""
+    limits = capacities(problem)
+    same = len(limits) == len(problem.resources) and len(set(limits.values())) == 1
+    return {"capacity": max(limits.values()) if same else limits} if limits else {}
+
+
+def set_capacity(problem: SharedResourceProblem, capacity: Capacity) -> None:
+    """Limit the load of each step, or refuse if uses that cannot be avoided would pass that."""
+    limits = per_resource(problem.resources, "capacity", capacity).tolist()
+    if found := {
+        k: most for k, most in zip(problem.resources, limits, strict=True) if most < np.inf
+    }:
+        problem._capacities = found
+        if not hasattr(problem, "capacity"):
+            vars(problem)["capacity"] = plain(capacity)
+        if problem.model is not None:
+            fleet = problem.names, problem.model, problem.uses * problem.weights[:, None]
+            check_forced_uses(resources_of(problem), *fleet)
+
+
+def _curves(congestion: Any, capacity: Capacity) -> Mapping[str, Congestion]:
+    """The curve of each resource. A table of curves names them, or else one of capacities."""
+    if congestion is None and capacity is None:
+        raise InputError("A problem needs a congestion curve, a capacity, or both.")
+    if isinstance(congestion, Mapping):
+        return {name: no_congestion if d is None else d for name, d in congestion.items()}
+    names = capacity if isinstance(capacity, Mapping) and capacity else ["resource"]
+    return dict.fromkeys(names, no_congestion if congestion is None else congestion)
 
 
 class _TensorSimulator(Simulator):

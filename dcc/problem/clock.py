@@ -67,13 +67,13 @@ class Clock:
         """`weights`, after a 0 for each step skipped."""
         return np.concatenate([np.zeros(self.skipped), self.weights])
 
-    def simulated_weights(self) -> Array:
-        """The weight of every step of a simulated evaluation."""
+    def simulated_weights(self, stretch: int = 1) -> Array:
+        """The weight of every step of a simulation, whose long run lasts `stretch` times longer."""
         if self.criterion == "discounted":
             steps = max(self.slots, math.ceil(math.log(1e-5, self.discount)))
             weights = self.discount ** np.arange(steps)
         else:
-            weights = np.r_[np.zeros(300), np.ones(self._whole_cycles(900))]
+            weights = np.r_[np.zeros(300 * stretch), np.ones(self._whole_cycles(900 * stretch))]
         return np.asarray(weights / weights.sum())
 
     def exact_weights(self) -> tuple[int, Array]:
@@ -108,3 +108,15 @@ class Clock:
 
     def _whole_cycles(self, steps: float) -> int:
         return math.ceil(steps / self.slots) * self.slots
+
+
+class Opening(Clock):
+    """All steps that training looks at, from the first on, whatever the criterion."""
+
+    @property
+    def skipped(self) -> int:
+        return 0
+
+    @property
+    def steps(self) -> int:
+        return self._whole_cycles(max(super().steps, 240))

@@ -32,6 +32,11 @@ class PowerCongestion:
         return self.scale * np.maximum(load - 1.0, 0.0) ** self.alpha
 
 
+def no_congestion(load: Array) -> Array:
+    """d(n) = 0, for a resource that only its capacity limits."""
+    return np.zeros_like(load, dtype=float)
+
+
 def unit_cost(curve: Congestion, load: Array) -> Array:
     """d(load), for loads above 0, whether or not `curve` was written for arrays."""
     try:

@@ -14,6 +14,7 @@ from dcc.errors import InputError
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.congestion import Congestion
 from dcc.problem.model import FiniteModel, LocalModel, Tables, padded
+from dcc.problem.resource import Capacity
 from dcc.problem.sampling import pick
 from dcc.problem.simulator import Simulator
 from dcc.seeding import agent_streams, uniform
@@ -35,7 +36,8 @@ class FiniteProblem(SharedResourceProblem):
         models: Sequence[LocalModel],
         *,
         uses: ArrayLike,
-        congestion: Congestion | Mapping[str, Congestion],
+        congestion: Congestion | Mapping[str, Congestion] | None = None,
+        capacity: Capacity = None,
         names: Sequence[str] | None = None,
         actions: Sequence[str] | None = None,
         state_fields: Sequence[str] | None = None,
@@ -54,16 +56,17 @@ class FiniteProblem(SharedResourceProblem):
                 f"Every model must have the same {len(actions)} actions. "
                 "Mark those that an agent lacks as not legal."
             )
+        self.model = FiniteModel(models)
         super().__init__(
             agents=len(models) if names is None else names,
             actions=actions,
             uses=uses,
             congestion=congestion,
+            capacity=capacity,
             weights=weights,
             discount=discount,
             horizon=horizon,
         )
-        self.model = FiniteModel(models)
         self._state_fields = plain(state_fields)
 
     def state_fields(self, agent: int) -> tuple[str, ...]:

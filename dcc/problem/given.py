@@ -1,4 +1,4 @@
-"""Settings that are given for each agent or for each resource of a problem."""
+"""Settings that are given for each agent of a problem."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,6 @@ from dcc.arrays import Array
 from dcc.errors import InputError, suggest
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.usage import MOST_USAGE
-from dcc.settings import number
 
 
 def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default: float) -> Array:
@@ -34,14 +33,3 @@ def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default:
     if not (valid := (values >= 0) & (values <= MOST_USAGE)).all():
         raise InputError(f"{setting} holds {values[~valid][0]:g}, but budgets lie in [0, 1].")
     return values[:, None]
-
-
-def per_resource(problem: SharedResourceProblem, setting: str, given: Any) -> Array:
-    """Loads [K], from one for all or a table by resource's name. Infinite where there is none."""
-    table = given if isinstance(given, Mapping) else dict.fromkeys(problem.resources, given)
-    for name in set(table) - set(problem.resources):
-        raise InputError(
-            f"{setting}: no resource is named {name!r}. {suggest(name, problem.resources)}"
-        )
-    loads = (table.get(name) for name in problem.resources)
-    return np.array([np.inf if load is None else number(setting, load, least=0) for load in loads])

@@ -1,12 +1,19 @@
 """What agents share. All that a load costs, or is limited by, belongs here."""
 
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dcc.arrays import Array
-from dcc.errors import InputError
+from dcc.errors import InputError, suggest
 from dcc.problem.congestion import Congestion, unit_cost
+from dcc.settings import number
+
+Capacity: TypeAlias = float | Mapping[str, float] | None
+"""The most load in any one step: one number for every resource, or a table by resource's name."""
 
 
 @dataclass(frozen=True)
@@ -15,6 +22,12 @@ class Resource:
 
     name: str
     curve: Congestion
+    capacity: float = math.inf  # the most load in any one step
+
+    @property
+    def room(self) -> float:
+        """The capacity, as sums of weights are held against it: three times 0.1 fit into 0.3."""
+        return self.capacity * (1 + 1e-9)
 
     def unit_cost(self, load: Array) -> Array:
         """d(load): what each unit of the load pays. The curve is never asked for d(0)."""
@@ -49,3 +62,19 @@ class Resource:
                 f"{subject} must increase with load, but it falls from "
                 f"{cost[at]:g} at load {load[at]:g} to {cost[at + 1]:g} at load {load[at + 1]:g}."
             )
+
+
+def per_resource(resources: Sequence[str], setting: str, given: Any) -> Array:
+    """Loads [K], from one for all or a table by resource's name. Infinite where there is none."""
+    table = given if isinstance(given, Mapping) else dict.fromkeys(resources, given)
+    for name in set(table) - set(resources):
+        raise InputError(
+            f"{setting}: no resource is named {name!r}. {suggest(str(name), resources)}"
+        )
+    loads = (table.get(name) for name in resources)
+    return np.array([np.inf if load is None else number(setting, load, least=0) for load in loads])
+
+
+def given_capacity(capacity: Capacity) -> dict[str, Any]:
+    """As a keyword argument, or none: a subclass's constructor need not know it."""
+    return {} if capacity is None else {"capacity": capacity}

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dcc.agents.policy import TablePolicy
+from dcc.agents.policy_file import table_of
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.files.cells import write_csv
 from dcc.files.versions import DamagedError
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.finite import FiniteProblem, finite
+from dcc.report.loads import describe_loads
 from dcc.report.page import Page, counted, number
 from dcc.report.policy_maps import policy_figure, representatives
 from dcc.report.run_figures import (
@@ -59,11 +60,12 @@ def describe_run(page: Page, run: Run) -> None:
         if len(resources) > _MOST_RESOURCES:
             page.notice(f"Figures show the first {_MOST_RESOURCES} of {len(resources)} resources.")
         if rounds:
-            _training(page, rounds, summary, names, resources[:_MOST_RESOURCES])
+            _training(page, rounds, summary, names, resources[:_MOST_RESOURCES], run.config)
         if summary:
             usage = np.array(summary["by_slot"]["usage"])
-            if problem is not None and isinstance(run.policy, TablePolicy):
-                _policies(page, finite(problem), run.policy.probabilities.numpy(), usage)
+            if problem is not None and (table := table_of(run.policy)) is not None:
+                _policies(page, finite(problem), table, usage, silent=run.policy.independent)
+            describe_loads(page, summary, _MOST_RESOURCES)
             _load(page, problem, summary, usage, resources[:_MOST_RESOURCES])
             _agents(page, summary)
     page.heading("Settings")
@@ -79,6 +81,8 @@ def _outline(config: Mapping[str, Any], latest: Row) -> str:
     facts = [f"{method} on {config['problem']['name']}"]
     if latest:
         facts.append(counted(len(latest["usage"]), "agent"))
+    if config.get("admission", "none") != "none":
+        facts.append(str(config["admission"]))
     if config.get("slots", 1) > 1:
         facts.append(counted(config["slots"], "slot"))
     facts += [f"{config.get('criterion', 'discounted')} cost", f"seed {config.get('seed')}"]
@@ -133,12 +137,18 @@ def _names(
 
 
 def _training(
-    page: Page, rounds: Sequence[Row], summary: Row, names: Sequence[str], resources: Sequence[str]
+    page: Page,
+    rounds: Sequence[Row],
+    summary: Row,
+    names: Sequence[str],
+    resources: Sequence[str],
+    config: Row,
 ) -> None:
     page.heading("Cost")
     caption = "The cost of each round's policies under real congestion, estimated from samples."
     if all(map(is_exact, rounds)):
-        caption = "The exact cost of each round's policies under real congestion."
+        how = "exact" if config.get("admission", "none") == "none" else "simulated"
+        caption = f"The {how} cost of each round's policies under real congestion."
     if rounds[-1].get("lower_bound") is not None:
         caption += (
             " No policy within the run's limits, not even a centralised one, beats the bound."
@@ -155,10 +165,14 @@ def _training(
     page.figure(rounds_figure(rounds, names, resources), "rounds", caption)
 
 
-def _policies(page: Page, problem: FiniteProblem, table: Array, usage: Array) -> None:
+def _policies(
+    page: Page, problem: FiniteProblem, table: Array, usage: Array, *, silent: bool
+) -> None:
     page.heading("Policies")
     agents = representatives(usage).tolist()
     caption = "The action in each state. Where colours mix, the policy randomises."
+    if not silent:
+        caption += " It is what agents would ask for at their planned price. The server decides."
     if len(agents) < problem.n_agents:
         caption += (
             f" These are {len(agents)} of the {problem.n_agents:,} agents, "

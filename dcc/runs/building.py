@@ -6,7 +6,7 @@ from typing import Any
 from dcc import plugins
 from dcc.callbacks.early_stopping import EarlyStopping
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, set_capacity
 from dcc.runs.config import ProblemConfig, RunConfig
 from dcc.training.events import Callback
 from dcc.training.trainer import Trainer
@@ -23,11 +23,15 @@ def build_problem(config: ProblemConfig) -> SharedResourceProblem:
     cls, options = _subclass("problem", config.source, SharedResourceProblem), dict(config.options)
     inherited = cls.create.__func__ is vars(SharedResourceProblem)["create"].__func__
     factory = cls if inherited else cls.create
-    if "seed" in inspect.signature(factory).parameters:
+    parameters = inspect.signature(factory).parameters
+    if "seed" in parameters:
         options.setdefault("seed", config.seed)
+    passes_on = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
+    capacity = None if "capacity" in parameters or passes_on else options.pop("capacity", None)
     problem: SharedResourceProblem = cls.create(
         **plugins.checked_options(factory, options, f"The problem {config.source}")
     )
+    set_capacity(problem, capacity)  # so a class that knows nothing of capacities can have one
     return problem
 
 

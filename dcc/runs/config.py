@@ -82,7 +82,7 @@ def load_config(
 def check_keys(table: Table) -> None:
     """Refuse the misplaced and misspelt keys that a method could not make a suggestion for."""
     for key in table:
-        if key in ("fleet", "devices", "alpha", "congestion", "discount"):
+        if key in ("fleet", "devices", "alpha", "congestion", "capacity", "discount"):
             raise InputError(f"{key!r} belongs in the [problem] table, as problem.{key}.")
         if key in ("out", "overwrite", "quiet"):
             raise InputError(f"{key!r} is not a setting. Give it as --{key}, or to dcc.train.")

@@ -1,9 +1,13 @@
 """The short tables that end a command."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.policy import Policy
 from dcc.joint.evaluation import Evaluation
+from dcc.joint.loads import Loads
+from dcc.problem.base import SharedResourceProblem, capacities
 from dcc.training.result import Result, gap
 
 
@@ -18,6 +22,7 @@ def show_result(result: Result, folder: Path) -> None:
                 _number(result.never_cost)
             ),
             **bound_rows(result.cost, result.lower_bound),
+            **load_rows(result.problem, result.policy, result.loads),
             "fairness": fairness_text(result.evaluation),
             "files": str(folder),
         }
@@ -44,6 +49,27 @@ def bound_rows(cost: float, bound: float | None) -> dict[str, str | None]:
     share = gap(cost, bound)
     above = None if share is None else f"{share:z.1%} above the bound"
     return {"lower bound": _number(bound), "gap": above}
+
+
+def load_rows(
+    problem: SharedResourceProblem, policy: Policy, loads: Loads | None
+) -> dict[str, str | None]:
+    """How high the load gets and, where there is a capacity or a server, what came of it."""
+    if loads is None:
+        return {}
+    limits, names = capacities(problem), problem.resources
+
+    def by_resource(texts: Iterable[str]) -> str:
+        pairs = zip(texts, names, strict=True)
+        return ", ".join(f"{text} on {name}" if len(names) > 1 else text for text, name in pairs)
+
+    of = [f" of {limits[name]:g}" if name in limits else "" for name in names]
+    rows: dict[str, str | None] = {"peak load": by_resource(map("{:g}{}".format, loads.peak, of))}
+    if limits:
+        rows["overload"] = f"{by_resource(map('{:.2%}'.format, loads.overload))} in the worst step"
+    if isinstance(policy, AdmittedPolicy):
+        rows["refused"] = f"{loads.refused:.1%} of the {policy.rule.name}"
+    return rows
 
 
 def fairness_text(evaluation: Evaluation) -> str | None:

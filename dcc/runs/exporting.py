@@ -4,13 +4,16 @@ import copy
 import io
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor, nn
 
+from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.fit import check_table
-from dcc.agents.local_env import LocalEnv
-from dcc.agents.policy import Policy
-from dcc.agents.policy_file import policy_json
+from dcc.agents.local_env import Batch, LocalEnv
+from dcc.agents.policy import TablePolicy
+from dcc.agents.policy_file import policy_json, table_of
 from dcc.errors import InputError
 from dcc.files.atomic import explained, open_atomic, write_atomic
 from dcc.runs import layout
@@ -29,6 +32,7 @@ def export(
 
     `.json` is a table for each agent of a finite problem. `.pt2` is a `torch.export` program for
     any problem, from a dict of tensors [N, B, ...] to probabilities [N, B, A], for any B.
+    Under admission it gives a dict of those, as `requests`, and of the actions' `values`.
     """
     out = Path(out)
     if out.suffix.lower() not in (".json", ".pt2"):
@@ -49,14 +53,30 @@ def export(
     with explained(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix.lower() == ".pt2":
-        write_atomic(out, _program(policy, env))
+        admitted = isinstance(policy, AdmittedPolicy)
+        write_atomic(out, _program(_Offers(policy) if admitted else policy, env))
         return
-    check_table(problem, table := policy.tabulate(env))
+    if (table := table_of(policy)) is None:
+        policy = TablePolicy(table := policy.tabulate(env))
+    check_table(problem, table)
     with open_atomic(out) as file:
-        file.writelines(text.encode() for text in policy_json(problem, table))
+        file.writelines(text.encode() for text in policy_json(problem, policy))
 
 
-def _program(policy: Policy, env: LocalEnv) -> bytes:
+class _Offers(nn.Module):
+    """The agents' side of a policy under admission."""
+
+    def __init__(self, policy: Any) -> None:
+        super().__init__()
+        parts = {"requests": policy.asking, "values": policy.values if policy.rule.trust else None}
+        self.parts = nn.ModuleList(part for part in parts.values() if part is not None)
+        self._keys = list(parts)
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        return {key: part(batch) for key, part in zip(self._keys, self.parts, strict=False)}
+
+
+def _program(policy: nn.Module, env: LocalEnv) -> bytes:
     policy = copy.deepcopy(policy)
     for tensor in (*policy.parameters(), *policy.buffers()):  # views of one block save badly
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)

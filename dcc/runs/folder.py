@@ -12,6 +12,7 @@ from dcc.callbacks.metrics import read_metrics
 from dcc.errors import InputError
 from dcc.files.state import read_state
 from dcc.files.versions import DamagedError, read_json
+from dcc.joint.controller import Controller
 from dcc.problem.base import SharedResourceProblem
 from dcc.runs import layout
 from dcc.runs.building import build_problem, build_trainer
@@ -58,9 +59,21 @@ class Run:
         path = self.folder / layout.POLICY
         state = read_state(path)
         try:
-            return restore_policy(state, lambda agents: self._local_trainer.blank_policy(agents))
+            policy: Policy = restore_policy(
+                state,
+                lambda agents: self._local_trainer.blank_policy(agents),
+                blank_values=lambda agents: self._local_trainer.blank_values(agents),
+            )
         except (LookupError, RuntimeError, TypeError) as error:
             raise DamagedError(f"{path} does not fit the run's settings ({error!r}).") from error
+        return policy
+
+    def controller(
+        self, seed: int = 0, *, lost_bids: float = 0.0, lost_answers: float = 0.0
+    ) -> Controller:
+        """The run's policies and their admission, ready to `act`, as from its result."""
+        lost = {"lost_bids": lost_bids, "lost_answers": lost_answers}
+        return Controller(self.problem, self.policy, self.config["slots"], seed=seed, **lost)
 
     def __repr__(self) -> str:
         return f"Run({str(self.folder)!r})"
@@ -78,7 +91,7 @@ class Run:
 
 
 def load_run(folder: str | os.PathLike[str], *, allow_plugins: bool = False, **objects: Any) -> Run:
-    """Open a run: its `config`, `problem`, `summary`, `metrics` and `policy`.
+    """Open a run: its `config`, `problem`, `summary`, `metrics`, `policy` and `controller()`.
 
     Args:
         allow_plugins: Whether code that the folder names as `module:Name` may be imported.

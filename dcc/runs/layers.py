@@ -15,7 +15,7 @@ Table: TypeAlias = dict[str, Any]
 Source: TypeAlias = Mapping[str, Any] | str | os.PathLike[str] | None
 
 _NAMED = ("problem", "learner", "multiplier_rule", "theta_optimizer")
-_RIVALS = {"fleet": ("devices", "chains"), "devices": ("fleet", "chains")}
+_RIVALS = {"fleet": ("devices", "chains"), "devices": ("fleet", "chains"), "active": ("capacity",)}
 
 
 def read_table(source: Source) -> Table:

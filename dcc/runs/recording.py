@@ -7,7 +7,7 @@ from numbers import Number
 from typing import Any
 
 from dcc import plugins
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, capacity_option
 from dcc.runs.config import RunConfig
 from dcc.runs.layers import Table
 from dcc.runs.trust import named_code
@@ -20,6 +20,7 @@ def record(config: RunConfig, trainer: Trainer) -> tuple[Table, list[str]]:
     problem, method = trainer.problem, config.method
     given: Any = problem
     name, options = plugins.name_of("problem", type(problem)), problem.options()
+    options = options | {k: v for k, v in capacity_option(problem).items() if k not in options}
     if config.problem.options is not None and _loses_arguments(problem):
         given = options = dict(config.problem.options)  # the better record of what it forgot
         name = config.problem.source

@@ -1,13 +1,18 @@
 """What a run returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.policy import Policy
 from dcc.arrays import Array
 from dcc.exact.never import never_cost
+from dcc.joint.controller import Controller
 from dcc.joint.evaluation import Evaluation, evaluate
-from dcc.problem.base import SharedResourceProblem
+from dcc.joint.loads import Loads
+from dcc.problem.base import SharedResourceProblem, capacities
 from dcc.problem.clock import Clock
 
 SUMMARY_VERSION = 1
@@ -40,6 +45,7 @@ class Result:
     best_round: int | None = None
     numbers_sent: int | None = None  # by each agent, in all of training
     numbers_received: int | None = None
+    one_price_bound: float | None = None  # which `lower_bound` beats with a price for each step
     diagnosis: tuple[Finding, ...] = ()  # empty for a healthy run
 
     @classmethod
@@ -51,6 +57,8 @@ class Result:
         long_run = evaluation
         if clock.criterion != "average":
             long_run = evaluate(problem, policy, slots=clock.slots, criterion="average")
+        if evaluation.loads and long_run.loads and problem.is_finite and policy.independent:
+            evaluation = replace(evaluation, loads=evaluation.loads.or_worse(long_run.loads))
         never = never_cost(problem, criterion=clock.criterion) if problem.is_finite else None
         return cls(
             problem=problem,
@@ -77,6 +85,24 @@ class Result:
         """How far the cost is above the lower bound, as a share of the bound."""
         return gap(self.cost, self.lower_bound)
 
+    @property
+    def admission(self) -> str:
+        """What agents send while they run: "none", "requests" or "bids"."""
+        return self.policy.rule.name if isinstance(self.policy, AdmittedPolicy) else "none"
+
+    @property
+    def loads(self) -> Loads:
+        """The peak load and the chance of overload, and under admission what the server did."""
+        assert self.evaluation.loads is not None
+        return self.evaluation.loads
+
+    def controller(
+        self, seed: int = 0, *, lost_bids: float = 0.0, lost_answers: float = 0.0
+    ) -> Controller:
+        """The policies and their admission, ready to `act`, over a link that loses so much."""
+        lost = {"lost_bids": lost_bids, "lost_answers": lost_answers}
+        return Controller(self.problem, self.policy, self.clock.slots, seed=seed, **lost)
+
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`."""
         arrays = {"theta": self.theta, "usage": self.usage, "multipliers": self.multipliers}
@@ -90,7 +116,9 @@ class Result:
             "surrogate_cost": self.surrogate_cost,
             "never_cost": self.never_cost,
             "lower_bound": self.lower_bound,
+            "one_price_bound": self.one_price_bound,
             "gap": self.gap,
+            **self._load_summary(),
             "fairness": self.evaluation.fairness,
             "diagnosis": [finding._asdict() for finding in self.diagnosis],
             "rounds": self.rounds,
@@ -106,6 +134,31 @@ class Result:
             "by_slot": {
                 name: None if values is None else values.tolist() for name, values in arrays.items()
             },
+        }
+
+    def _load_summary(self) -> dict[str, Any]:
+        """A figure of each resource is a number, or a list if there are several."""
+        loads, limits, policy = self.evaluation.loads, capacities(self.problem), self.policy
+        if loads is None:
+            return {}
+
+        def listed(values: Any) -> Any:
+            values = np.asarray(values)
+            return (values[..., 0] if values.shape[-1] == 1 else values).tolist()
+
+        figures = {
+            "admission": self.admission,
+            "capacity": listed([limits.get(name) for name in self.problem.resources]),
+            "peak_load": listed(loads.peak),
+            "overload_chance": listed(loads.overload),
+        }
+        if not isinstance(policy, AdmittedPolicy):
+            return figures
+        return figures | {
+            "refused_share": loads.refused,
+            "clearing_price": listed(loads.clearing_price) if policy.rule.trust else None,
+            "numbers_sent_per_step": policy.numbers_sent,
+            "numbers_received_per_step": 1,
         }
 
     def _per_agent(self, values: Array | None) -> Any:

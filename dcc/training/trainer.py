@@ -6,10 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+from torch import nn
+
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.errors import InputError, TrainingError, warn
-from dcc.exact.bound import lower_bound
+from dcc.exact.bound import Bounds, bounds
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
 from dcc.training.diagnosis import worse_than_never
@@ -67,11 +69,13 @@ class Trainer(ABC):
         return result
 
     @cached_property
-    def lower_bound(self) -> float | None:
+    def bounds(self) -> Bounds | None:
         """What no policy can beat, if the problem is finite. Training never reads it."""
-        if not self.problem.is_finite:
-            return None
-        return lower_bound(self.problem, criterion=self.clock.criterion)
+        return bounds(self.problem, self.clock.criterion) if self.problem.is_finite else None
+
+    @cached_property
+    def lower_bound(self) -> float | None:
+        return None if self.bounds is None else self.bounds.best
 
     def state_dict(self) -> State:
         """All that the next round depends on. It may share memory with the trainer."""
@@ -99,6 +103,16 @@ class Trainer(ABC):
         """The fields that a round's event and the result have in common."""
         samples = {"learning_steps": self.learning_steps, "evaluation_steps": self.evaluation_steps}
         return samples | {"lower_bound": self.lower_bound}
+
+    @staticmethod
+    def _bound_fields(found: Bounds | None) -> dict[str, Any]:
+        return (
+            {} if found is None else {"lower_bound": found.best, "one_price_bound": found.one_price}
+        )
+
+    def blank_values(self, agents: Array | None) -> nn.Module:
+        """As `blank_policy`, for the values from which agents bid."""
+        raise LookupError("this method has no bids")
 
     def _tell_learning(self, steps: int, metrics: Mapping[str, Array]) -> None:
         event = LearnEvent(round=self.round + 1, learning_steps=steps, metrics=metrics)

@@ -14,9 +14,11 @@ from dcc.envs.offloading.fleet import chosen_devices, device_models, devices_as_
 from dcc.envs.offloading.replay import Replay
 from dcc.errors import InputError
 from dcc.joint.evaluation import Evaluation, simulate
+from dcc.problem.base import capacity_option
 from dcc.problem.clock import Criterion
 from dcc.problem.congestion import PowerCongestion
 from dcc.problem.finite import FiniteProblem
+from dcc.problem.resource import Capacity, given_capacity
 from dcc.settings import Count, Positive, Whole, as_json
 
 
@@ -32,6 +34,7 @@ class TaskOffloading(FiniteProblem):
         *,
         alpha: float = 1.0,
         congestion: CurveSpec | None = None,
+        capacity: Capacity = None,
         discount: float = 0.95,
         horizon: int = 100,
     ) -> None:
@@ -47,6 +50,7 @@ class TaskOffloading(FiniteProblem):
             actions=ACTIONS,
             uses=np.arange(len(ACTIONS)) == OFFLOAD,
             congestion={"server": curve},
+            capacity=capacity,
             discount=discount,
             horizon=horizon,
         )
@@ -62,6 +66,7 @@ class TaskOffloading(FiniteProblem):
         seed: Whole = 0,
         alpha: Positive = 1.0,
         congestion: Any = None,
+        capacity: Any = None,
         battery: Whole = 15,
         max_age: Count = 15,
         discount: float = 0.95,
@@ -81,7 +86,8 @@ class TaskOffloading(FiniteProblem):
         members = chosen_devices(
             fleet, devices, chains, encoding=encoding, seed=seed, battery=battery, max_age=max_age
         )
-        return cls(members, alpha=alpha, congestion=congestion, discount=discount, horizon=horizon)
+        shared = {"alpha": alpha, "congestion": congestion} | given_capacity(capacity)
+        return cls(members, **shared, discount=discount, horizon=horizon)
 
     @classmethod
     def from_csv(cls, path: str | PathLike[str], **options: Any) -> Self:
@@ -97,6 +103,7 @@ class TaskOffloading(FiniteProblem):
         curve = self.congestion
         return {
             **({"alpha": self.alpha} if curve is None else {"congestion": curve_option(curve)}),
+            **capacity_option(self),
             "discount": self.discount,
             "horizon": self.horizon,
             **devices_as_tables(self.devices),

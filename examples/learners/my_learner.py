@@ -17,8 +17,10 @@ class BatchedQ(LocalLearner):
     def setup(self, env, seed):
         self.env = env
         self.q = torch.zeros(env.n_agents, env.slots, env.n_states, env.n_actions)
+        self.paid = torch.zeros(env.n_agents, env.slots, 1, env.n_actions)
 
     def learn(self, price, steps, seed):
+        self.paid = self.env.action_prices(price)[:, :, None]
         generator = torch.Generator().manual_seed(seed)
         copies = max(1, min(self.copies, steps // 20))
         episodes = self.env.start(copies, seed, horizon=10 * self.env.slots)
@@ -38,8 +40,11 @@ class BatchedQ(LocalLearner):
     def policy(self):
         return GreedyPolicy(self.q)
 
+    def bid_values(self, price):  # optional: the values without this step's price, to bid from
+        return self.q - self.paid
+
     def state_dict(self):
-        return {"q": self.q}
+        return {"q": self.q, "paid": self.paid}
 
     def load_state_dict(self, state):
-        self.q = state["q"]
+        self.q, self.paid = state["q"], state["paid"]

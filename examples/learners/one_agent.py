@@ -33,3 +33,6 @@ class TextbookQ(SingleAgentLearner):
 
     def actor(self, q):
         return lambda states: q[states.numpy()]
+
+    def q_values(self, q):  # optional: the scores are returns, so the agent can bid from them
+        return self.actor(q)

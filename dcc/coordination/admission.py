@@ -1,0 +1,188 @@
+"""What the setting `admission` changes in training: the prices, the limits, and the ending.
+
+The three loops stay as they are. Theta is each agent's planned usage, and a capacity caps its sum,
+so the multipliers come to hold the price of that capacity.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dcc import plugins
+from dcc.admission.rule import REQUESTS, Rule
+from dcc.admission.server import Server
+from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.learner import LocalLearner
+from dcc.agents.policy import Policy
+from dcc.agents.values import ValueTable
+from dcc.arrays import Array
+from dcc.coordination import risk
+from dcc.coordination.pricing import PRICINGS, Fluid, Pricing, estimated_cost
+from dcc.coordination.rehearsal import Rehearsal, tuned_bids, tuned_requests
+from dcc.coordination.settings import Settings
+from dcc.errors import InputError
+from dcc.joint.evaluation import evaluate, under_admission
+from dcc.pool.local import AgentPool
+from dcc.pool.messages import PolicyId, Role, StepReport
+from dcc.problem.base import SharedResourceProblem, capacities, resources_of, with_curves
+from dcc.problem.clock import Clock
+from dcc.problem.resource import Resource
+
+_WATCHING = 0.03  # the effort of the simulation that gives a round's logged cost
+
+
+class Ending(NamedTuple):
+    """What training has come to, once agents hold their policies as `Role.FINAL`."""
+
+    pool: AgentPool
+    report: StepReport  # on those policies
+    price: Array  # [L, K] of a unit of load, the same for all agents
+    passes: int  # of refinement, which are 0 if the policies must keep to their budgets
+    seed: int
+
+
+class Silent:
+    """No admission and no capacity, and the base of the others: agents act alone."""
+
+    name: ClassVar[str] = "none"
+    compares_rounds: ClassVar[bool] = True
+    """Whether the agents' reports tell which of two rounds had the better policies."""
+
+    def __init__(self, problem: SharedResourceProblem, settings: Settings) -> None:
+        self._problem, self._settings = problem, settings
+        self.priced = problem
+        """The problem whose curves the coordinator prices."""
+        self.pricing: Pricing = PRICINGS[settings.pricing]
+        self.most_load = np.array([resource.capacity for resource in resources_of(problem)])
+        """That the budgets may add up to, [K]."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the policies that were learned are run as they are, with nothing to hold them."""
+        return self.compares_rounds and bool(np.isinf(self.most_load).all())
+
+    def describe(self) -> dict[str, Any]:
+        """The settings that a stored run needs. A run that needs none looks as it always has."""
+        return {}
+
+    def estimated_cost(self, clock: Clock, report: StepReport) -> float:
+        return estimated_cost(self.priced, clock, report)
+
+    def true_cost(self, pool: AgentPool, price: Array) -> float:
+        """Of the latest round's policies on a finite problem, for those who watch."""
+        return evaluate(self._problem, pool.policy(Role.LAST), criterion=pool.clock.criterion).cost
+
+    def finish(self, ending: Ending) -> tuple[Policy, StepReport]:
+        """The policy that the run returns, and the last report on what its agents ask for."""
+        return ending.pool.policy(Role.FINAL), ending.report
+
+
+class WithinRisk(Silent):
+    """Nobody is refused, so agents must keep the chance of overload down by themselves."""
+
+    def __init__(self, problem: SharedResourceProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.most_load = risk.safe_load(problem, settings.risk)
+
+    def describe(self) -> dict[str, Any]:
+        return {"admission": self.name, "risk": self._settings.risk}
+
+    def finish(self, ending: Ending) -> tuple[Policy, StepReport]:
+        pool, report, _, passes, seed = ending
+        report = risk.hold(self._problem, pool, report, self._settings.risk, passes, seed)
+        return pool.policy(Role.FINAL), report
+
+
+class Requests(Silent):
+    """Agents follow their randomised policies, and the server refuses what does not fit."""
+
+    name = "requests"
+
+    def __init__(self, problem: SharedResourceProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self._server = Server.of(problem)
+        self.priced = with_curves(problem, list(map(_Served, resources_of(problem))))
+
+    def describe(self) -> dict[str, Any]:
+        return {"admission": self.name}
+
+    def true_cost(self, pool: AgentPool, price: Array) -> float:
+        policy = self.admitted(pool, Role.LAST, price)
+        return under_admission(self._problem, policy, pool.clock, _WATCHING).cost
+
+    def finish(self, ending: Ending) -> tuple[Policy, StepReport]:
+        pool, report, price, passes, seed = ending
+        policy = self.admitted(pool, Role.FINAL, price)
+        if passes and not self.is_plain:
+            rehearsal = Rehearsal(self._problem, pool, self._settings.episodes, seed)
+            policy = self._tuned(rehearsal, policy, price)
+        return policy, report
+
+    def admitted(self, pool: AgentPool, asking: PolicyId, price: Array) -> AdmittedPolicy:
+        """The held policy `asking` behind the server, as planned at `price` [L, K]."""
+        rule, values = self._offers(pool, price)
+        fleet = self._server, self._problem.names, pool.clock.overall(price)
+        return AdmittedPolicy(pool.policy(asking), values, rule, *fleet)
+
+    def _offers(self, pool: AgentPool, price: Array) -> tuple[Rule, Any]:
+        if not pool.env.is_finite:
+            return REQUESTS, None
+        return REQUESTS, ValueTable(-pool.abstaining_table())
+
+    def _tuned(self, rehearsal: Rehearsal, policy: AdmittedPolicy, price: Array) -> AdmittedPolicy:
+        return tuned_requests(rehearsal, policy, price)
+
+
+class Bids(Requests):
+    """The server serves the bids that are worth their congestion. That evens out the load."""
+
+    name = "bids"
+    compares_rounds = False
+
+    def __init__(self, problem: SharedResourceProblem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.priced, self.pricing = problem, (fluid := Fluid(problem))
+        self._fluid = fluid
+        self.most_load = np.where(np.isinf(self.most_load), np.inf, fluid.most_load)
+
+    def estimated_cost(self, clock: Clock, report: StepReport) -> float:
+        return self._fluid.cost(clock, report)
+
+    def _offers(self, pool: AgentPool, price: Array) -> tuple[Rule, Any]:
+        return Rule(), pool.bid_values(self._problem.weights[:, None] * price)
+
+    def _tuned(self, rehearsal: Rehearsal, policy: AdmittedPolicy, price: Array) -> AdmittedPolicy:
+        return tuned_bids(rehearsal, policy, price)
+
+
+def admission_for(
+    problem: SharedResourceProblem, settings: Settings, learners: Sequence[LocalLearner]
+) -> Silent:
+    """By default none without a capacity. With one, bids, or requests where bids cannot be."""
+    limited, obstacle = bool(capacities(problem)), _obstacle_to_bids(settings, learners)
+    name = settings.admission or ("none" if not limited else "requests" if obstacle else "bids")
+    if name == "bids" and obstacle:
+        raise InputError(f'{obstacle} Or use admission = "requests".')
+    kinds = {"none": WithinRisk if limited else Silent, "requests": Requests, "bids": Bids}
+    return kinds[name](problem, settings)
+
+
+def _obstacle_to_bids(settings: Settings, learners: Sequence[LocalLearner]) -> str | None:
+    for learner in learners:
+        if not learner._can_bid():
+            name = plugins.name_of("learner", type(learner))
+            method = "q_values" if hasattr(learner, "q_values") else "bid_values"
+            return f"The learner {name} cannot bid. Give it the method {method}."
+    if given := settings.limits_on_budgets():
+        return f"Bids decide each agent's usage, so they cannot keep to {given[0]}. Remove it."
+    return None
+
+
+class _Served(NamedTuple):
+    """The curve of a resource, whose load stops at its capacity."""
+
+    resource: Resource
+
+    def __call__(self, load: Array) -> Array:
+        return self.resource.unit_cost(np.minimum(load, self.resource.capacity))
