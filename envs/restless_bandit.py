@@ -57,6 +57,7 @@ class RestlessBandit(FiniteProblem):
             devices = len(kinds) if len(kinds) > 1 else _USUAL_ARMS
         if not 1 <= len(kinds) <= (devices := whole("devices", devices, least=1)):
             raise InputError(f"arms lists {len(kinds)} arms, not from 1 to {devices}.")
+        self._active = active if capacity is None else None
         if capacity is None:
             if active is None or number("active", active, least=0) > 1:
                 raise InputError("Say how many arms may be active: a share as active, or capacity.")
@@ -78,9 +79,10 @@ class RestlessBandit(FiniteProblem):
         source: dict[str, Any] = {"instance": self._instance}
         if self._instance is None:
             source = {"arms": list(map(_as_table, self._arms))}
-        limit = capacities(self).get("activity", self.n_agents)
+        limit = {"capacity": capacities(self).get("activity", self.n_agents)}
+        limit = limit if self._active is None else {"active": float(self._active)}
         rest = {"discount": self.discount, "horizon": self.horizon}
-        return source | {"devices": self.n_agents, "capacity": limit} | rest
+        return source | {"devices": self.n_agents} | limit | rest
 
 
 def _published(instance: Any) -> tuple[str, Instance]:

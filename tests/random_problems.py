@@ -54,6 +54,24 @@ def random_problem(seed, agents=(2, 4), states=(2, 4)):
     return problem, "average" if rng.random() < 0.35 else "discounted"
 
 
+def limited_problem(seed):
+    """Several resources, bundles of them, unlike weights, and an agent with forced uses."""
+    rng = np.random.default_rng(seed)
+    agents, resources = rng.integers(3, 7), rng.integers(1, 4)
+    uses = rng.random((agents, 3, resources)) < 0.6
+    uses[:, 0], uses[0, 2], models = 0, 1, []
+    for agent in range(agents):
+        moves, cost, legal, start = random_model(rng, 3, 3, multichain=False)
+        legal[0] = [0, 0, 1] if agent == 0 else legal[0]
+        models.append(dcc.LocalModel(moves, cost - [0, 1, 1], legal=legal, start=start))
+    weights = rng.uniform(0.5, 2, (agents, resources)) if seed % 2 else np.ones((agents, resources))
+    capacity = dict(zip("xyz", weights[0] + rng.uniform(0, 2, resources), strict=False))
+    curve = None if seed % 3 else lambda n: 0.1 * n
+    return dcc.FiniteProblem(
+        models, uses=uses, weights=weights, capacity=capacity, congestion=curve
+    )
+
+
 def dense(problem, agent):
     """Moves [S, A, S], costs, legal actions and the start of one agent."""
     model = problem.model.of(agent)
@@ -76,10 +94,13 @@ def joint_optimum(problem, criterion, cap=None, ceiling=None):
         choices = (np.flatnonzero(part[2][s]) for part, s in zip(parts, state, strict=True))
         for action in itertools.product(*choices):
             own = list(zip(parts, state, action, strict=True))
-            usage.append(problem.uses[np.arange(len(action)), action])
+            used = problem.uses[np.arange(len(action)), action]
+            if (used * problem.weights).sum() > getattr(problem, "capacity", np.inf):
+                continue
+            usage.append(used)
             costs.append(sum(part[1][s, a] for part, s, a in own))
             after = reduce(np.kron, [part[0][s, a] for part, s, a in own])
-            rows.append((np.eye(len(start))[index], after))
+            rows.append((1.0 * (np.arange(len(start)) == index), after))
     usage, level, unit = np.array(usage), min(costs), np.ptp(costs)
     costs = (costs - level + total_congestion(problem, usage)) / unit
     costs = costs.clip(max=1e4)  # too dear to pay for ever, but within the solver's range

@@ -46,6 +46,18 @@ class Signal(Callback):
         self.late.append(int(self.fleet.late.sum()))
 
 
+@pytest.mark.parametrize("admission", ["none", "requests", "bids"])
+def test_workers_give_the_result_of_one_process_under_a_capacity(admission):
+    problem = TaskOffloading.random(5, battery=4, max_age=5, capacity=1)
+    summaries = [
+        ConstraintCoordinator(problem, "model-based", admission=admission, workers=n, **SETTINGS)
+        .fit()
+        .summary()
+        for n in (0, 2)
+    ]
+    assert summaries[0] == summaries[1]
+
+
 @pytest.mark.parametrize("learner", ["q-learning", "model-based"])
 def test_workers_give_the_result_of_one_process_even_if_one_is_killed(learner):
     problem = TaskOffloading.random(5)

@@ -19,6 +19,7 @@ DEFAULT = -1
 
 MOST_SWAPPING = 64  # bidders, up to which the third stage runs
 SWEEPS = 8  # of that stage, at most
+_MOST_TRIES = 1_000_000  # at fitting forced uses
 _AGENT = (1 << 32) - 1  # the bits of a key that number its agent
 
 # These allocate nothing. Counting references to the server's arrays would take most of their time.
@@ -66,6 +67,8 @@ def clear(
         head += 1
     if alone:
         head = _take_head(server, queue, head, bids, served, load)
+    else:
+        _repack(server, queue[:head], bids, served, load)
     for place in range(head, len(queue)):
         if alone and _is_hopeless(server, queue[place], load[0]):
             break
@@ -118,6 +121,30 @@ def sorted_and_cleared(
     keys, loads = np.empty(forced.shape[1], np.int64), np.zeros(prices.shape)
     for b in range(len(bids)):
         sort_and_clear(server, keys, bids[b], forced[b], served[b], prices[b], loads[b])
+
+
+@_step
+def _repack(server: Any, forced: Array, bids: Array, served: Array, load: Array) -> None:
+    """If one of the `forced` is left over, look for any way to fit them all, depth first."""
+    left_over = False
+    for key in forced:
+        left_over |= served[key & _AGENT] == DEFAULT
+    if not left_over:
+        return
+    for key in forced:
+        _put(server, key & _AGENT, DEFAULT, served, load)
+    depth = 0
+    for _ in range(_MOST_TRIES):
+        if not 0 <= depth < len(forced):
+            return
+        i, following = forced[depth] & _AGENT, DEFAULT
+        tried = served[i]
+        _put(server, i, DEFAULT, served, load)
+        for u in range(bids.shape[1] - 1, tried, -1):
+            if bids[i, u] > -np.inf and _added(server, i, u, load) < np.inf:
+                following = u
+        _put(server, i, following, served, load)
+        depth += -1 if following == DEFAULT else 1
 
 
 @_step

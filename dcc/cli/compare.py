@@ -9,7 +9,7 @@ from cyclopts import Parameter
 from dcc.cli.flags import Whole
 from dcc.errors import TrainingError
 from dcc.files.toml import parse_value
-from dcc.runs.layers import flag_table, layered, read_table
+from dcc.runs.layers import CapacityFlag, flag_table, layered, read_table
 
 Words = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
@@ -64,7 +64,7 @@ def compare(
         "problem.name": problem,
         "problem.fleet": None if fleet is None else str(fleet),
         "problem.alpha": alpha,
-        "problem.capacity": capacity,
+        "problem.capacity": CapacityFlag.of(capacity),
         "learner": learner,
         "preset": preset,
         "wandb.enabled": wandb,

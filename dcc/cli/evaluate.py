@@ -41,6 +41,8 @@ def evaluate(
     if seed is None or seed < 0:
         raise InputError(f"--seed is {seed}, but it should be at least 0.")
 
+    import numpy as np
+
     from dcc.agents.policy_file import read_policy_json, table_of
     from dcc.joint import evaluation
     from dcc.joint.controller import served_by
@@ -68,6 +70,8 @@ def evaluate(
     else:
         found = evaluation.evaluate(problem, acting, slots=slots, criterion=criterion)
     known = run.summary if run.summary and run.summary["criterion"] == criterion else {}
+    if found.loads and (found.loads.overload > np.add(known.get("overload_chance", 0), 0.05)).any():
+        known = {}  # the bound is for policies that keep to the capacity
     show(
         {
             "cost": cost_text(found, criterion),

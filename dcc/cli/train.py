@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from dcc.cli.flags import AllowPlugins, Whole
 from dcc.errors import InputError
-from dcc.runs.layers import flag_table
+from dcc.runs.layers import CapacityFlag, flag_table
 
 
 def train(
@@ -83,7 +83,7 @@ def train(
         "problem.fleet": None if fleet is None else str(fleet),
         "problem.devices": devices,
         "problem.alpha": alpha,
-        "problem.capacity": capacity,
+        "problem.capacity": CapacityFlag.of(capacity),
         "admission": admission,
         "method": method,
         "learner": learner,

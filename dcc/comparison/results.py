@@ -39,6 +39,9 @@ class Outcome(NamedTuple):
     learning_steps: int | None = None
     evaluation_steps: int | None = None
     error: str | None = None
+    peak_load: float | None = None  # of the resource with the highest
+    overload_chance: float | None = None
+    refused_share: float | None = None
 
     @classmethod
     def read(
@@ -51,7 +54,8 @@ class Outcome(NamedTuple):
                 summary = read_json(folder / layout.SUMMARY, SUMMARY_VERSION)
             except InputError as damage:
                 error = str(damage)
-        figures = {name: summary.get(name) for name in cls._fields[4:-1]}
+        figures = {name: summary.get(name) for name in cls._fields[4:] if name != "error"}
+        figures = {name: max(x) if isinstance(x, list) else x for name, x in figures.items()}
         return cls(method, devices, seed, folder, **figures, error=error)
 
 

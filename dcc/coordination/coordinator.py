@@ -293,7 +293,8 @@ class ConstraintCoordinator(Trainer):
             never = estimated_cost(self.problem, self.clock, abstention)
             fewer = self.problem.evaluation_episodes / episodes
             noise = result.evaluation.interval * fewer**0.5
-        yield from worse_than_never(result, never, noise)
+        if result.never_cost is not None or not self.problem.is_finite:
+            yield from worse_than_never(result, never, noise)
         forced = self.clock.weights @ abstention.profile
         yield from diagnosis.limits_not_met(result, self._limits, forced, EPISODE_FACTOR * episodes)
         yield from diagnosis.risk_not_met(result, self.settings.risk)

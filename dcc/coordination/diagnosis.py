@@ -8,6 +8,7 @@ from scipy.special import bdtrik
 
 from dcc.arrays import Array, State
 from dcc.coordination.limits import Limits
+from dcc.joint.evaluation import usual_episodes
 from dcc.pool.local import Groups
 from dcc.problem.finite import finite
 from dcc.training.diagnosis import some_of
@@ -72,7 +73,7 @@ def risk_not_met(result: Result, risk: float) -> Iterator[Finding]:
     """In a simulation, the worst of some 200 steps may show more overloads by chance alone."""
     allowed, problem, chance = risk * (1 + 1e-6), result.problem, result.loads.overload
     if not problem.is_finite:
-        episodes = max(4, problem.evaluation_episodes)
+        episodes = usual_episodes(problem, result.clock.criterion)
         allowed = bdtrik(1 - 1e-5, episodes, risk) / episodes + 1 / episodes
     for k in np.flatnonzero(chance > allowed):
         yield Finding(

@@ -122,13 +122,17 @@ def simulate(
     policy = served_by(problem, policy, lost_bids, lost_answers)
     clock = Clock(problem.discount, slots, criterion)
     if episodes is None:
-        episodes = max(4, problem.evaluation_episodes // (1 if criterion == "discounted" else 16))
+        episodes = usual_episodes(problem, criterion)
     if (episodes := whole("episodes", episodes)) < 2:
         raise InputError(f"episodes is {episodes}, but an interval needs at least 2.")
     costs, usage, record = simulated(
         problem, policy, clock, clock.simulated_weights(), episodes, seed
     )
     return Evaluation(costs.mean(0), usage, half_width(costs.mean(1)), record.loads())
+
+
+def usual_episodes(problem: SharedResourceProblem, criterion: Criterion) -> int:
+    return max(4, problem.evaluation_episodes // (1 if criterion == "discounted" else 16))
 
 
 def simulated(

@@ -75,7 +75,7 @@ class SharedResourceProblem:
         discount, horizon = number("discount", discount), whole("horizon", horizon, least=1)
         if not 0 < discount < 1:
             raise InputError(f"discount is {discount}, but it should lie between 0 and 1.")
-        curves = _curves(congestion, capacity)
+        curves = _curves(congestion, capacity, uses)
         self.names = _agent_names(agents)
         self.actions = tuple(plain(actions))
         self.resources, self.curves = tuple(curves), tuple(curves.values())
@@ -164,7 +164,7 @@ def set_capacity(problem: SharedResourceProblem, capacity: Capacity) -> None:
     if found := {
         k: most for k, most in zip(problem.resources, limits, strict=True) if most < np.inf
     }:
-        problem._capacities = found
+        problem._capacities = capacities(problem) | found
         if not hasattr(problem, "capacity"):
             vars(problem)["capacity"] = plain(capacity)
         if problem.model is not None:
@@ -172,13 +172,17 @@ def set_capacity(problem: SharedResourceProblem, capacity: Capacity) -> None:
             check_forced_uses(resources_of(problem), *fleet)
 
 
-def _curves(congestion: Any, capacity: Capacity) -> Mapping[str, Congestion]:
+def _curves(congestion: Any, capacity: Capacity, uses: ArrayLike) -> Mapping[str, Congestion]:
     """The curve of each resource. A table of curves names them, or else one of capacities."""
     if congestion is None and capacity is None:
         raise InputError("A problem needs a congestion curve, a capacity, or both.")
     if isinstance(congestion, Mapping):
         return {name: no_congestion if d is None else d for name, d in congestion.items()}
-    names = capacity if isinstance(capacity, Mapping) and capacity else ["resource"]
+    names: Collection[str] = ["resource"]
+    if isinstance(capacity, Mapping) and capacity:
+        names = capacity
+    elif congestion is None and np.ndim(uses) > 1 and (count := np.shape(uses)[-1]) > 1:
+        names = [f"resource-{k}" for k in range(1, count + 1)]
     return dict.fromkeys(names, no_congestion if congestion is None else congestion)
 
 

@@ -42,10 +42,13 @@ def check_forced_uses(
         least = np.where(loads > 0, loads, np.inf).min(1)
         totals = np.bincount(sort, np.where(forced.any(1)[sort], least, 0)) @ forced
         shared = [resource for resource, member in zip(resources, group, strict=True) if member]
-        if totals.max() > sum(resource.room for resource in shared):
-            culprits = [names[i] for i in np.flatnonzero(forced[sort, totals.argmax()])]
+        rooms, counts = np.array([resource.room for resource in shared]), np.bincount(sort) @ forced
+        given = amounts[forced.any(1)[sort]][..., group]
+        places = rooms // np.minimum(given.min((0, 1), where=given > 0, initial=np.inf), 1e300)
+        if (broken := (totals > rooms.sum()) | (counts > places.sum())).any():
+            culprits = [names[i] for i in np.flatnonzero(forced[sort, broken.argmax()])]
             limits = " and ".join(f"{each.capacity:g} on {each.name!r}" for each in shared)
-            raise overloaded(limits, culprits, f"can make a load of {totals.max():g}")
+            raise overloaded(limits, culprits, f"can make a load of {totals[broken.argmax()]:g}")
 
 
 def overloaded(limits: str, names: Sequence[str], deed: str) -> InputError:

@@ -1,13 +1,15 @@
 """From a config to the objects that it names."""
 
 import inspect
+import math
 from typing import Any
 
 from dcc import plugins
 from dcc.callbacks.early_stopping import EarlyStopping
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem, set_capacity
+from dcc.problem.base import SharedResourceProblem, capacities, set_capacity
 from dcc.runs.config import ProblemConfig, RunConfig
+from dcc.runs.layers import CapacityFlag
 from dcc.training.events import Callback
 from dcc.training.trainer import Trainer
 
@@ -32,6 +34,15 @@ def build_problem(config: ProblemConfig) -> SharedResourceProblem:
         **plugins.checked_options(factory, options, f"The problem {config.source}")
     )
     set_capacity(problem, capacity)  # so a class that knows nothing of capacities can have one
+    if (
+        isinstance(flag := options.get("capacity"), CapacityFlag)
+        and flag < math.inf
+        and not capacities(problem)
+    ):
+        raise InputError(
+            f"{config.source} takes an argument capacity, but no resource is limited by it. Pass "
+            "it on to the base class, or set an option of your own with --set problem.capacity."
+        )
     return problem
 
 

@@ -57,7 +57,8 @@ def export(
         write_atomic(out, _program(_Offers(policy) if admitted else policy, env))
         return
     if (table := table_of(policy)) is None:
-        policy = TablePolicy(table := policy.tabulate(env))
+        own = policy.asking if isinstance(policy, AdmittedPolicy) else policy
+        policy = TablePolicy(table := own.tabulate(env))  # which a central policy refuses
     check_table(problem, table)
     with open_atomic(out) as file:
         file.writelines(text.encode() for text in policy_json(problem, policy))

@@ -15,7 +15,21 @@ Table: TypeAlias = dict[str, Any]
 Source: TypeAlias = Mapping[str, Any] | str | os.PathLike[str] | None
 
 _NAMED = ("problem", "learner", "multiplier_rule", "theta_optimizer")
-_RIVALS = {"fleet": ("devices", "chains"), "devices": ("fleet", "chains"), "active": ("capacity",)}
+_RIVALS = {"fleet": ("devices", "chains"), "devices": ("fleet", "chains")}
+_BANDIT_RIVALS = {
+    "active": ("capacity",),
+    "capacity": ("active",),
+    "arms": ("instance",),
+    "instance": ("arms",),
+}
+
+
+class CapacityFlag(float):
+    """From `--capacity`, which must limit a resource. A problem's option of that name need not."""
+
+    @classmethod
+    def of(cls, given: float | None) -> "CapacityFlag | None":
+        return None if given is None else cls(given)
 
 
 def read_table(source: Source) -> Table:
@@ -88,7 +102,8 @@ def layered(base: Mapping[str, Any], over: Mapping[str, Any]) -> Table:
         elif key in _NAMED and "name" in old and new.get("name", old["name"]) != old["name"]:
             merged[key] = new
         else:
-            rivals = [rival for option in new for rival in _RIVALS.get(option, ())]
+            known = _BANDIT_RIVALS if old.get("name") == "restless-bandit" else _RIVALS
+            rivals = [rival for option in new for rival in known.get(option, ())]
             merged[key] = layered({k: v for k, v in old.items() if k not in rivals}, new)
     return merged
 

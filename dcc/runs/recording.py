@@ -20,7 +20,8 @@ def record(config: RunConfig, trainer: Trainer) -> tuple[Table, list[str]]:
     problem, method = trainer.problem, config.method
     given: Any = problem
     name, options = plugins.name_of("problem", type(problem)), problem.options()
-    options = options | {k: v for k, v in capacity_option(problem).items() if k not in options}
+    if "capacity" in (config.problem.options or ()):  # which the class may know nothing of
+        options = capacity_option(problem) | options
     if config.problem.options is not None and _loses_arguments(problem):
         given = options = dict(config.problem.options)  # the better record of what it forgot
         name = config.problem.source

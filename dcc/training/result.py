@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcc.agents.admitted import AdmittedPolicy
-from dcc.agents.policy import Policy
+from dcc.agents.policy import Policy, TablePolicy
 from dcc.arrays import Array
-from dcc.exact.never import never_cost
+from dcc.exact.never import never_table
 from dcc.joint.controller import Controller
 from dcc.joint.evaluation import Evaluation, evaluate
 from dcc.joint.loads import Loads
@@ -59,7 +59,12 @@ class Result:
             long_run = evaluate(problem, policy, slots=clock.slots, criterion="average")
         if evaluation.loads and long_run.loads and problem.is_finite and policy.independent:
             evaluation = replace(evaluation, loads=evaluation.loads.or_worse(long_run.loads))
-        never = never_cost(problem, criterion=clock.criterion) if problem.is_finite else None
+        never = None
+        if problem.is_finite:
+            idle = TablePolicy(never_table(problem, clock.criterion))
+            found = evaluate(problem, idle, criterion=clock.criterion)
+            # Forced uses that all pick the same resource are no policy within its capacity.
+            never = None if found.loads and found.loads.overload.any() else found.cost
         return cls(
             problem=problem,
             policy=policy,

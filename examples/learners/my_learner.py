@@ -47,4 +47,4 @@ class BatchedQ(LocalLearner):
         return {"q": self.q, "paid": self.paid}
 
     def load_state_dict(self, state):
-        self.q, self.paid = state["q"], state["paid"]
+        self.q, self.paid = state["q"], state.get("paid", self.paid)
