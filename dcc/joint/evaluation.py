@@ -25,6 +25,7 @@ from dcc.settings import whole
 
 _MOST_COPIES = 500_000  # of single agents at one time, which bounds memory
 _PRECISION = 7e-4  # the share of the cost that a compiled simulation's interval aims for
+_SERVER = 20  # its own work in a step, as that of so many agents
 _MOST_WORK, _EPISODE_WORK = 4e7, 2e6  # its steps of single agents: in all, and in one episode
 
 
@@ -96,7 +97,7 @@ def under_admission(
     stretch = int(np.clip(effort * _EPISODE_WORK / (agents * 1200), 1, 16))
     weights = clock.simulated_weights(stretch)
     simulation = Simulation(problem, policy, dynamics, weights, derive_seed("admission"))
-    most = int(np.clip(effort * _MOST_WORK / (max(agents, 10) * len(weights)), 4, 20_000))
+    most = int(np.clip(effort * _MOST_WORK / ((agents + _SERVER) * len(weights)), 4, 20_000))
     wanted = min(most, 256 if clock.criterion == "discounted" else 8)
     while (more := wanted - len(simulation.costs)) > 0:
         costs = simulation.run(more).costs.mean(1)
