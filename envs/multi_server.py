@@ -95,7 +95,7 @@ class MultiServer(FiniteProblem):
                 device.name: [name for k, name in enumerate(servers) if abs(k + 0.5 - at) < 0.75]
                 for device, at in zip(members, places.tolist(), strict=True)
             }
-        rest = {"cost_scale": cost_scale, "discount": discount, "horizon": horizon}
+        rest: dict[str, Any] = {"cost_scale": cost_scale, "discount": discount, "horizon": horizon}
         return cls(members, servers, reach, **rest | given_capacity(capacity))
 
     def options(self) -> dict[str, Any]:

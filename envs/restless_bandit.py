@@ -47,6 +47,7 @@ class RestlessBandit(FiniteProblem):
             raise InputError("Give an instance or arms, not both.")
         if active is not None and capacity is not None:
             raise InputError("Give active, a share of the arms, or capacity, not both.")
+        self._instance: str | None
         if arms is None:
             self._instance, published = _published("three-state" if instance is None else instance)
             kinds = [LocalModel(published.transitions, -published.rewards, states=published.states)]

@@ -98,7 +98,8 @@ def _explore_one(
 ) -> None:
     """Take untried actions first, and then the one whose value could well be the least.
 
-    An action counts as untried while tries ** 2 <= `tracking` * the visits of its state.
+    An action counts as untried while tries ** 2 <= `tracking` * the visits of its state, or of
+    the mean state if that has more.
     """
     kind, stream, values = kinds[agent], streams[agent], values[agent]
     indptr, indices, aliases = (tables.indptr[kind], tables.indices[kind], tables.aliases[kind])
@@ -106,6 +107,7 @@ def _explore_one(
     visits, transitions, paid = counts.visits[agent], counts.transitions[agent], counts.cost[agent]
     slots, actions = len(values), values.shape[2]
     s = slot = left = 0
+    usual = tracking * visits.sum() / tables.size[kind]
     for _ in range(steps):
         if left == 0:
             stream, draw = uniform(stream)
@@ -114,6 +116,7 @@ def _explore_one(
         action, least, few = 0, np.inf, 0.0
         for a in range(actions if tracking else 0):
             few += tracking * visits[s, a]
+        few = max(few, usual)
         for a in range(actions):
             if legal[s, a]:
                 # Until an action has been planned for, only the number of tries tells.

@@ -50,7 +50,7 @@ def bids_from(server: Server, values: Array, legal: Array) -> tuple[Array, Array
     uses[:, server.options] = server.sizes > 0
     uses = uses.reshape(len(values), *[1] * (values.ndim - 2), -1)
     values, free = np.where(legal, np.minimum(values.astype(float), 1e35), np.inf), legal & ~uses
-    forced = ~free.any(-1)
+    forced = np.asarray(~free.any(-1))
     without = np.where(free | forced[..., None], values, np.inf)
     bids = (without.min(-1, keepdims=True) - values[..., server.options]).clip(-_MOST, _MOST)
     bids = np.where((legal & uses)[..., server.options], bids, -np.inf)

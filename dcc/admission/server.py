@@ -1,6 +1,7 @@
 """The server: what it knows of a fleet, and how it ranks one step's bids."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -90,6 +91,6 @@ class Server(NamedTuple):
     def check_served(self, served: Array, forced: Array, names: Sequence[str]) -> None:
         """Stop if, in some step, the agents that were `forced` [B, N] did not all fit."""
         if (failed := (forced & (served == DEFAULT)).any(1)).any():
-            culprits = [names[agent] for agent in np.flatnonzero(forced[failed.argmax()])]
+            culprits = list(compress(names, forced[failed.argmax()]))
             limits = " and ".join(f"{room:.8g}" for room in self.room[self.room < np.inf])
             raise overloaded(limits, culprits, "did not fit")

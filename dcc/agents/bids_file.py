@@ -44,7 +44,7 @@ def agent_entries(problem: FiniteProblem, policy: AdmittedPolicy, agent: int) ->
     return {
         "loads": (problem.uses[agent] * problem.weights[agent]).tolist(),
         "sizes": sizes.tolist(),
-        "default": np.where(default < 0, None, default.astype(object)).tolist(),
+        "default": [[None if a < 0 else a for a in slot] for slot in default.tolist()],
         "bids": by_action.tolist(),
     }
 

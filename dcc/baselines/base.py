@@ -73,7 +73,8 @@ class Baseline(Trainer):
     ) -> None:
         if settings.get("preset") == "paper":
             settings = {"keep": "last", **self.paper, **settings}
-        self.settings = s = self.Settings(**{"criterion": problem.usual_criterion} | settings)
+        settings.setdefault("criterion", problem.usual_criterion)
+        self.settings = s = self.Settings(**settings)
         if s.criterion == "average" and not self.supports_average:
             raise InputError(
                 f"The method {self.method} does not learn for the average criterion on "

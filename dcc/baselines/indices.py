@@ -34,7 +34,8 @@ class IndexPolicy(Baseline):
     supports_average = True
 
     def __init__(self, problem: SharedResourceProblem, **settings: Any) -> None:
-        super().__init__(problem, **{"rounds": 1} | settings)
+        settings.setdefault("rounds", 1)
+        super().__init__(problem, **settings)
         self.steps = 0
         if (
             not problem.is_finite

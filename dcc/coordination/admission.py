@@ -5,6 +5,7 @@ so the multipliers come to hold the price of that capacity.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -179,7 +180,8 @@ def _obstacle_to_bids(settings: Settings, learners: Sequence[LocalLearner]) -> s
     return None
 
 
-class _Served(NamedTuple):
+@dataclass(frozen=True)
+class _Served:
     """The curve of a resource, whose load stops at its capacity."""
 
     resource: Resource

@@ -239,7 +239,7 @@ class ConstraintCoordinator(Trainer):
 
     def _common_price(self) -> Array:
         """What the fleet pays for a unit of load, [L, K], as a mean weighted by the budgets."""
-        share = (self.theta + 1e-9) * self.problem.uses.any(1)[:, None] + 1e-300
+        share = (self.theta + 1e-9) * self.problem.uses.max(1, keepdims=True) + 1e-300
         load = (share * self.problem.weights[:, None]).sum(0)
         return np.asarray((share * self._prices()[1]).sum(0) / load)
 

@@ -9,7 +9,7 @@ while the penalty rises and falls until R is about 1. Then all policies are thin
 for the error of their estimates, until no step is over the risk.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,7 +32,7 @@ _MOST_THINNINGS = 12
 
 def safe_load(problem: SharedResourceProblem, risk: float) -> Array:
     """The most mean load [K] within `risk`, for agents that all use a resource equally often."""
-    load, able = Load.fine(problem), problem.uses.any(1)[:, None]
+    load, able = Load.fine(problem), problem.uses.max(1, keepdims=True)
 
     def too_much(usage: Array) -> Array:
         return np.asarray(peaks(load, able * usage).overload[0] > risk)
@@ -63,7 +63,8 @@ def hold(
     return report
 
 
-class _Overloaded(NamedTuple):
+@dataclass(frozen=True)
+class _Overloaded:
     """The curve whose f(n) is 1 above the capacity, and else 0. Its expected cost is P_t."""
 
     room: float

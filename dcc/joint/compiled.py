@@ -113,11 +113,13 @@ class Simulation:
         for done in range(0, episodes, at_once):
             shape = min(at_once, episodes - done), steps
             out = _Outcome(
-                np.zeros((shape[0], agents)),
-                np.full((*shape, agents), DEFAULT, np.int16),
-                *np.zeros((2, *shape, resources)),
-                *np.zeros((2, *shape), np.int32),
-                np.zeros((shape[0], agents), bool),
+                cost=np.zeros((shape[0], agents)),
+                served=np.full((*shape, agents), DEFAULT, np.int16),
+                load=np.zeros((*shape, resources)),
+                prices=np.zeros((*shape, resources)),
+                asked=np.zeros(shape, np.int32),
+                refused=np.zeros(shape, np.int32),
+                stuck=np.zeros((shape[0], agents), bool),
             )
             given = policy.server, policy.rule, policy.losses, self._agents, self._dynamics
             in_lanes(_episodes, shape[0], *given, self._weights, self._seed, len(self.costs), out)
@@ -217,11 +219,11 @@ def _episodes(
                         out.stuck[e, j] = forced[j]
                     return
                 asked, refused = asked + asking[i], refused + (asking[i] & (served[i] == DEFAULT))
-                s, g, r, a = state[i], np.uint32(kind[i]), np.uint32(row[i]), np.uint32(action)
-                out.cost[e, i] += weight * cost[r, s, a]
+                s, g, r, taken = state[i], np.uint32(kind[i]), np.uint32(row[i]), np.uint32(action)
+                out.cost[e, i] += weight * cost[r, s, taken]
                 moves, draw = uniform(moves)
-                if known[r, s, a]:
-                    pair, own = np.uint32(s * actions + a), np.int64(r) * edges
+                if known[r, s, taken]:
+                    pair, own = np.uint32(s * actions + taken), np.int64(r) * edges
                     edge = pick(aliases, own + indptr[g, pair], own + indptr[g, pair + 1], draw)
                     state[i] = indices[np.uint64(edge - own + np.int64(g) * edges)]
                 else:

@@ -1,6 +1,7 @@
 """The true cost of a fleet's policies: exact where there is a model, else simulated."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -69,10 +70,10 @@ def evaluate(
     `slots` is the L that the policy was trained with. Ours know their own. `lost_bids` and
     `lost_answers` are the chances that a message to the server, or from it, is lost.
     """
-    lost = {"lost_bids": lost_bids, "lost_answers": lost_answers}
+    lost: dict[str, Any] = {"lost_bids": lost_bids, "lost_answers": lost_answers}
     tabular = isinstance(policy, AdmittedPolicy) and policy.tables is not None
     if not (problem.is_finite and (tabular or getattr(policy, "independent", False))):
-        return simulate(problem, policy, slots=slots, criterion=criterion, seed=0, **lost)
+        return simulate(problem, policy, slots=slots, criterion=criterion, **lost)
     env, policy = fitted_env(problem, policy, slots), served_by(problem, policy, **lost)
     if isinstance(policy, AdmittedPolicy):
         return under_admission(problem, policy, Clock(problem.discount, env.slots, criterion))

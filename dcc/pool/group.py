@@ -93,8 +93,11 @@ class AgentGroup(ABC):
         if (chains := self.learned_chains()) is None:
             self._evaluation_steps += episodes * clock.steps
             return run_episodes(env, self._held[policy], episodes, seed).profile, episodes
-        found = flow(chains, self._held[policy].tabulate(env), env.usage.table, 0, clock.weights)
-        return found.profile, chains.start.sum(1).min() if self.learner.default_steps else np.inf
+        given = chains, self._held[policy].tabulate(env), env.usage.table
+        profile = flow(*given, 0, clock.weights).profile
+        if last := clock.steps // 4 // env.slots * env.slots:  # a model also tells the long run
+            profile[:, -last:] = flow(*given, 100 * clock.steps, np.ones(last)).profile
+        return profile, chains.start.sum(1).min() if self.learner.default_steps else np.inf
 
     def bid_values(self, price: Array) -> State:
         """What the agents would bid from, given the whole fleet's `price` [N, L, K]."""

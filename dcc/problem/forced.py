@@ -1,6 +1,7 @@
 """Uses that an agent cannot avoid, because no legal action is free. No server may refuse them."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -34,19 +35,20 @@ def check_forced_uses(
     for group in map(np.array, sorted(groups, key=sum)):
         forced = np.array(
             [
-                states[:, ~(own.legal & ~uses[:, group].any(1)).any(1)].any(1)[order]
+                np.asarray(states[:, ~(own.legal & ~uses[:, group].any(1)).any(1)].any(1))[order]
                 for (own, uses), (states, order) in zip(sorts, reached, strict=True)
             ]
         )
         loads = amounts[..., group].sum(2)
         least = np.where(loads > 0, loads, np.inf).min(1)
-        totals = np.bincount(sort, np.where(forced.any(1)[sort], least, 0)) @ forced
+        ever = np.asarray(forced.any(1))[sort]
+        totals = np.bincount(sort, np.where(ever, least, 0)) @ forced
         shared = [resource for resource, member in zip(resources, group, strict=True) if member]
         rooms, counts = np.array([resource.room for resource in shared]), np.bincount(sort) @ forced
-        given = amounts[forced.any(1)[sort]][..., group]
+        given = amounts[ever][..., group]
         places = rooms // np.minimum(given.min((0, 1), where=given > 0, initial=np.inf), 1e300)
         if (broken := (totals > rooms.sum()) | (counts > places.sum())).any():
-            culprits = [names[i] for i in np.flatnonzero(forced[sort, broken.argmax()])]
+            culprits = list(compress(names, forced[sort, broken.argmax()]))
             limits = " and ".join(f"{each.capacity:g} on {each.name!r}" for each in shared)
             raise overloaded(limits, culprits, f"can make a load of {totals[broken.argmax()]:g}")
 
