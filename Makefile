@@ -11,7 +11,7 @@ test: $(READY)  ## The quick tests
 	$(BIN)/pytest -n 2 -m "not slow"
 
 test-slow: $(READY)  ## The long learning checks
-	$(BIN)/pytest -n 2 --dist loadfile -m slow
+	$(BIN)/pytest -n 2 --dist loadgroup -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

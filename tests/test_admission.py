@@ -133,6 +133,7 @@ def test_step_prices_see_a_burst_that_one_price_cannot():
 
 
 @pytest.mark.parametrize("learner", ["exact", "model-based", "q-learning"])
+@pytest.mark.slow
 def test_bids_come_near_the_joint_optimum(learner):
     problem = TaskOffloading(
         [Device(n, Uniform(0, 1), Uniform(1, 2), 2, 4) for n in "ab"], capacity=1, congestion="none"
@@ -301,6 +302,7 @@ def test_where_bids_cannot_be_requests_are(learner, settings, message):
     assert result.cost < result.never_cost
 
 
+@pytest.mark.slow
 def test_a_learner_from_samples_rehearses_on_its_counts_or_pays_for_it():
     problem, settings = small_fleet(capacity=1), {"steps": 40_000, "rounds": 4, "episodes": 8}
     counted = fit(problem, "q-learning", **settings)
@@ -311,6 +313,7 @@ def test_a_learner_from_samples_rehearses_on_its_counts_or_pays_for_it():
     assert steps[1] - steps[0] == 5 * 8 * 90
 
 
+@pytest.mark.slow
 def test_lost_messages_act_as_refusals():
     problem = small_fleet(capacity=1, congestion="none")
     result = fit(problem)

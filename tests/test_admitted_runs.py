@@ -113,6 +113,7 @@ def test_the_documented_format_alone_takes_the_controllers_actions(make, slots, 
 
 
 @pytest.mark.parametrize("admission", ["requests", "bids"])
+@pytest.mark.slow
 def test_the_documented_format_draws_requests_like_the_controller(admission, tmp_path):
     result = dcc.ConstraintCoordinator(
         RestlessBandit(devices=10), "exact", admission=admission
@@ -227,6 +228,7 @@ def test_check_learner_tests_bids(change, message):
         check_bids(Wrong(), FiniteTrial())
 
 
+@pytest.mark.slow
 def test_a_users_learner_bids():
     problem, learner = small_fleet(capacity=1), example("my_learner", "BatchedQ")()
     bids, requests = (

@@ -43,6 +43,7 @@ def takers(gains, curve, **more):
 
 @pytest.mark.parametrize(("count", "room"), [(10, 3), (150, 20)])
 @pytest.mark.parametrize("steepness", [100, 1e8])
+@pytest.mark.slow
 def test_those_who_gain_most_get_a_steep_resource_wherever_they_are_listed(count, room, steepness):
     gains = np.linspace(0.5, 1.5, count)
     for order in (gains, gains[::-1]):
@@ -66,6 +67,7 @@ def test_faint_congestion_keeps_nobody_off(scale, settings):
 
 @pytest.mark.parametrize("settings", [{}, {"refinements": 0}])
 @pytest.mark.parametrize(("worth", "price"), [(1, 1e-4), (1e-4, 1e-4), (1e-4, 1e-8), (1e4, 1)])
+@pytest.mark.slow
 def test_each_resource_has_steps_of_its_own_size(worth, price, settings):
     """Two fleets that share nothing do as well together as apart."""
 
@@ -161,6 +163,7 @@ def test_early_stopping_is_not_fooled_by_a_hopeful_first_estimate():
     assert stops_after([1.99] * 9, bound=2.0) == 4, "a run at its bound still stops"
 
 
+@pytest.mark.slow
 def test_a_run_that_stops_early_has_lost_nothing():
     problem = TaskOffloading.random(6, seed=0)
     whole, stopped = (

@@ -8,7 +8,7 @@ from random_problems import joint_optimum, random_problem, true_cost
 
 import dcc
 from dcc.envs import TaskOffloading
-from dcc.exact import bound, lower_bound, never_cost, planning, solve_constrained
+from dcc.exact import dual, lower_bound, never_cost, planning, solve_constrained
 from dcc.exact.certificate import Certifier
 from dcc.exact.load import Load
 
@@ -68,7 +68,7 @@ def test_planning_that_is_cut_short_loosens_the_bound_and_says_so(criterion, mon
     def careless(chains, prices, gamma, tolerance, *rest):
         return planning.plan(chains, prices, gamma, tolerance * 1e11, *rest)
 
-    monkeypatch.setattr(bound, "plan", careless)
+    monkeypatch.setattr(dual, "plan", careless)
     with pytest.warns(UserWarning, match="holds, but may be loose"):
         assert lower_bound(problem, criterion=criterion) < tight - 1e-3
 

@@ -164,6 +164,7 @@ def test_the_command_fails_if_a_cell_did(tmp_path, order, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("ray")
 def test_a_ray_cluster_gives_the_same_runs(tmp_path, order, monkeypatch):
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # which keeps Ray on loopback
     monkeypatch.setattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)

@@ -34,6 +34,7 @@ from dcc.exact.load import Load
 from dcc.learners import ExactLearner
 from dcc.pool.messages import SlotReport, StepReport
 from dcc.problem import memory
+from dcc.problem.base import set_capacity
 from dcc.problem.clock import Clock
 
 CLOCK = Clock(0.95)
@@ -321,9 +322,13 @@ def test_one_seed_gives_one_result_on_any_number_of_threads(learner, monkeypatch
 
 
 @pytest.mark.parametrize("learner", ["q-learning", "model-based"])
-def test_sampling_learners_never_read_the_probabilities(learner):
+@pytest.mark.parametrize("admission", [None, "none", "requests", "bids"])
+def test_sampling_learners_never_read_the_probabilities(learner, admission):
     def policy(hidden):
-        trainer = ConstraintCoordinator(small(), learner, steps=40_000, rounds=4)
+        set_capacity(problem := small(), admission and 1)
+        trainer = ConstraintCoordinator(
+            problem, learner, steps=40_000, rounds=4, admission=admission
+        )
         assert trainer.lower_bound > 0  # worked out before the probabilities go
         if hidden:
             trainer.problem.model.tables.probability[:] = np.nan
@@ -331,7 +336,8 @@ def test_sampling_learners_never_read_the_probabilities(learner):
         while trainer.round < trainer.rounds:
             trainer._train_round()
             trainer.round += 1
-        return trainer._selection.finish(0)[0].policy.probabilities
+        final = trainer._selection.finish(trainer._common_price(), 0)[0]
+        return torch.cat([table.flatten() for table in final.policy.buffers()])
 
     assert torch.equal(policy(True), policy(False))
 

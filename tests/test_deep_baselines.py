@@ -25,6 +25,7 @@ def quick(problem):
 
 
 @pytest.mark.parametrize("cls", [MAPPO, IPPO])
+@pytest.mark.slow
 def test_beats_never_offloading(cls):
     result = cls(fleet(), steps=80_000, rounds=2).fit()
     assert isinstance(result.policy, TablePolicy)

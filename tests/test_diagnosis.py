@@ -49,6 +49,7 @@ def diagnosis(*arguments, **settings):
         ("exact", {"theta": 0.1, "theta_step": 0}),
     ],
 )
+@pytest.mark.slow
 def test_a_healthy_run_says_nothing(learner, settings):
     assert diagnosis(fleet(), learner, **settings) == {}
 
@@ -158,6 +159,7 @@ def test_the_report_calls_an_estimate_an_estimate(tmp_path):
 
 
 @pytest.mark.parametrize("finite", [True, False])
+@pytest.mark.slow
 def test_an_agent_that_is_never_heard_keeps_its_first_policy(finite, monkeypatch):
     def redraw(link):
         link.lost = (np.arange(3) == 1) & (link._chance > 0)

@@ -22,10 +22,12 @@ def test_batched_q_trains_a_fleet_to_near_the_planned_cost():
     assert result.cost < 1.03 * figures()["expected_cost"]
 
 
+@pytest.mark.slow
 def test_textbook_q_comes_near_the_optimum():
     assert excess(example("one_agent", "TextbookQ")(), price=1.5, steps=6000).max() < 0.05
 
 
+@pytest.mark.slow
 def test_sb3_runs_from_the_command_and_resumes(tmp_path, monkeypatch):
     shutil.copy(ROOT / "examples" / "learners" / "sb3_learner.py", tmp_path)
     monkeypatch.chdir(tmp_path)

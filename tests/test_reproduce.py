@@ -46,6 +46,7 @@ def test_the_lemma_is_exact_for_linear_congestion_only_if_usage_is_steady(tmp_pa
     assert abs(float(linear["steady_error"])) < 1e-9 < 1e-4 < float(linear["error"])
 
 
+@pytest.mark.slow
 def test_experiments_share_their_runs(tmp_path):
     flags = "--devices 2 --fleets 1 --steps 6000 --deep-seeds 0 --skip dcc,iql-paper"
     reproduce(tmp_path, "frequency", flags)

@@ -37,7 +37,12 @@ WAYS = [
     pytest.param({kind: name}, id=name, marks=[pytest.mark.slow] * (name in DEEP))
     for kind in ("learner", "method")
     for name in plugins.BUILT_IN[kind]
-    if name != "dcc"
+    if name not in ("dcc", "whittle", "lp-index")
+]
+ARMS = {"problem": {"name": "restless-bandit", "devices": 5}}
+WAYS += [
+    pytest.param(ARMS | {"method": name}, id=name, marks=pytest.mark.slow)
+    for name in ("whittle", "lp-index")
 ]
 CARS = {"problem": {"name": "ev-charging", "devices": 2}}
 WAYS += [

@@ -135,6 +135,7 @@ def test_it_goes_on_from_a_checkpoint_and_its_policies_are_frozen(make):
     assert difference(weights, learner.policy().state_dict())
 
 
+@pytest.mark.slow
 def test_a_run_without_a_finite_model_loads_its_policy_and_exports(tmp_path):
     problem, learner = Countdown(), Regression()
     problem.evaluation_episodes = 8

@@ -102,6 +102,7 @@ def test_everything_is_logged(tmp_path, capsys):
     assert f"wandb sync {folder}" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_large_fleet_gets_histograms():
     train("run", wandb=True, problem=TINY["problem"] | {"devices": 120}, rounds=2)
     last = history("round")[-1]
@@ -144,6 +145,7 @@ def test_without_a_login_it_goes_offline_and_never_asks(monkeypatch):
     assert len(history("round")) == 4
 
 
+@pytest.mark.slow
 def test_with_a_login_it_goes_online_or_falls_back(monkeypatch, caplog):
     modes, init = [], wandb.init
 

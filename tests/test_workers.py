@@ -13,7 +13,7 @@ from dcc.envs import TaskOffloading
 from dcc.learners import ModelBasedLearner
 from dcc.pool.cluster import connect
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ray")]
 
 SETTINGS = {"steps": 40_000, "rounds": 5, "slots": 2}
 

@@ -300,7 +300,9 @@ class ConstraintCoordinator(Trainer):
         yield from diagnosis.risk_not_met(result, self.settings.risk)
         if not is_optimal(result):
             yield from diagnosis.policy_unchanged(result, self._groups, self._pool.has_changed())
-            if self._selection.finishing_gain <= abs(never - result.cost) / 2:  # it rests on theta
+            # After all the usual rounds, a result that the search made does not rest on theta.
+            searched = self._selection.finishing_gain > abs(never - result.cost) / 2
+            if not (searched and self.round >= self._schedule.usual_rounds):
                 yield from self._trend.theta_moving(result, never)
             steps = self._inherited_steps + self.learning_steps
             yield from diagnosis.too_few_samples(result, self._groups, steps)

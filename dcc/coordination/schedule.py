@@ -54,7 +54,8 @@ class Schedule:
         # That takes noise, bolder steps and more rounds.
         self._sorting = settings.slots * len(problem.resources) > 1
         usual = min(learner.default_rounds for learner in learners)
-        self.rounds = settings.rounds or (usual * 5 // 2 if self._sorting else usual)
+        self.usual_rounds = usual * 5 // 2 if self._sorting else usual
+        self.rounds = settings.rounds or self.usual_rounds
         wanted = max(default_steps(learner, problem) for learner in learners)
         self.steps = wanted if settings.steps is None else settings.steps
         # The opening stretch is shared by all three solves, so it gets most of the samples.
