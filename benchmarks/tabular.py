@@ -16,6 +16,7 @@ from benchmarks.quality import ROOT
 from benchmarks.scale import measured
 from dcc import ConstraintCoordinator, LocalEnv, LocalModel
 from dcc.envs import TaskOffloading
+from dcc.exact import bound
 from dcc.learners import QLearner
 
 FLEET = ROOT / "examples/fleets/fleet-50.csv"
@@ -51,6 +52,7 @@ def plain_q_learning(model: LocalModel, steps: int) -> None:
 def best_time(work: Callable[[], object], repeats: int) -> float:
     times = []
     for _ in range(repeats):
+        bound._KNOWN.clear()  # or only the first run would work out its bound
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
