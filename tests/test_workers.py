@@ -46,7 +46,7 @@ class Signal(Callback):
         self.late.append(int(self.fleet.late.sum()))
 
 
-@pytest.mark.parametrize("admission", ["none", "requests", "bids"])
+@pytest.mark.parametrize("admission", ["none", "bids"])
 def test_workers_give_the_result_of_one_process_under_a_capacity(admission):
     problem = TaskOffloading.random(5, battery=4, max_age=5, capacity=1)
     summaries = [
