@@ -265,10 +265,11 @@ def test_every_problem_takes_a_capacity_and_stores_it(make):
 def test_a_subclass_may_have_a_capacity_of_its_own():
     class Battery(Countdown):
         def __init__(self):
-            self.capacity = 50
+            self.capacity, self.model = 50, "its own"
             super().__init__()
 
     assert (Battery().capacity, capacities(Battery())) == (50, {})
+    assert fit(Battery(), "dqn", steps=200, rounds=2, episodes=4).admission == "none"
 
 
 @pytest.mark.parametrize(

@@ -143,11 +143,8 @@ class Selection:
 
     def _fits_cap(self, best: Incumbent) -> bool:
         """An unheard agent keeps the budget of an earlier round, for which there may be no room."""
-        return bool(
-            (
-                (self._limits.weights * best.theta).sum(0) <= self._limits.most_load * (1 + 1e-9)
-            ).all()
-        )
+        load = (self._limits.weights * best.theta).sum(0)
+        return bool((load <= self._limits.most_load * (1 + 1e-9)).all())
 
     def state_dict(self) -> State:
         best = self.best

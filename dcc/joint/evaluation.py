@@ -89,10 +89,8 @@ def under_admission(
     problem: SharedResourceProblem, policy: AdmittedPolicy, clock: Clock, effort: float = 1.0
 ) -> Evaluation:
     """Simulate tables until the interval is narrow, with at most `effort` times the usual work."""
-    agents, chains = (
-        problem.n_agents,
-        Chains.known(finite(problem).model, np.arange(problem.n_agents)),
-    )
+    agents = problem.n_agents
+    chains = Chains.known(finite(problem).model, np.arange(agents))
     price = problem.weights * policy.price
     dynamics = Dynamics.of(chains).steadied(chains, problem.uses, price, clock.gamma)
     stretch = int(np.clip(effort * _EPISODE_WORK / (agents * 1200), 1, 16))

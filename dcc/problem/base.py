@@ -161,13 +161,12 @@ def capacity_option(problem: SharedResourceProblem) -> dict[str, Any]:
 def set_capacity(problem: SharedResourceProblem, capacity: Capacity) -> None:
     """Limit the load of each step, or refuse if uses that cannot be avoided would pass that."""
     limits = per_resource(problem.resources, "capacity", capacity).tolist()
-    if found := {
-        k: most for k, most in zip(problem.resources, limits, strict=True) if most < np.inf
-    }:
+    by_name = zip(problem.resources, limits, strict=True)
+    if found := {name: most for name, most in by_name if most < np.inf}:
         problem._capacities = capacities(problem) | found
         if not hasattr(problem, "capacity"):
             vars(problem)["capacity"] = plain(capacity)
-        if problem.model is not None:
+        if isinstance(problem.model, FiniteModel):
             fleet = problem.names, problem.model, problem.uses * problem.weights[:, None]
             check_forced_uses(resources_of(problem), *fleet)
 

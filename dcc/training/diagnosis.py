@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from dcc.arrays import Array
+from dcc.problem.finite import finite
 from dcc.training.result import Finding, Result
 
 
@@ -37,8 +38,8 @@ def some_of(names: Sequence[str], marked: Array) -> str:
 def _margin(result: Result) -> float:
     """A difference in cost too small to mention: 0.5%, of the range if costs have an offset."""
     size = abs(result.cost)
-    if (model := result.problem.model) is not None:
-        tables = model.tables
+    if result.problem.is_finite:
+        tables = finite(result.problem).model.tables
         real = np.arange(tables.legal.shape[1]) < tables.size[:, None]
         size = min(size, np.ptp(tables.cost[tables.legal & real[..., None]]))
     return max(5e-3 * size, 1e-7 * abs(result.cost), 1e-12)
