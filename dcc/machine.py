@@ -1,5 +1,6 @@
 """This machine's cores and memory."""
 
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -21,13 +22,23 @@ def in_lanes(loop: Callable[..., None], items: int | Array, *arguments: Any) -> 
     threads spinning against PyTorch's.
     """
     items = np.arange(items) if isinstance(items, int) else items
-    lanes = max(1, min(numba.get_num_threads(), len(items)))
+    lanes = max(1, min(_cores(), len(items)))
     first, *shares = (items[lane::lanes].copy() for lane in range(lanes))
     with ThreadPoolExecutor(lanes) as pool:
         others = [pool.submit(loop, share, *arguments) for share in shares]
         loop(first, *arguments)
         for other in others:
             other.result()
+
+
+def _cores() -> int:
+    """Numba's threads. Asking starts its OpenMP, which would overrule PyTorch's own number."""
+    torch = sys.modules.get("torch")
+    before = torch and torch.get_num_threads()
+    cores = int(numba.get_num_threads())
+    if torch and torch.get_num_threads() != before:
+        torch.set_num_threads(before)
+    return cores
 
 
 def available_bytes() -> int:

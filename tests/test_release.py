@@ -165,3 +165,11 @@ def test_it_installs_from_a_git_url(source, installer, tmp_path):
         run("git", *command, cwd=source)
     commands = installer(f"git+{source.as_uri()}")
     assert "train" in run(commands / "dcc", "--help", cwd=commands)
+
+
+def test_compiled_loops_leave_pytorchs_threads_as_the_user_set_them(tmp_path):
+    program = (
+        "import torch; from dcc.machine import in_lanes; torch.set_num_threads(1); "
+        "in_lanes(len, 4); print(torch.get_num_threads())"
+    )
+    assert run(sys.executable, "-c", program, cwd=tmp_path) == "1\n"
