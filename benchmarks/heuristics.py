@@ -10,7 +10,6 @@ import numpy as np
 
 from dcc import ConstraintCoordinator
 from dcc.coordination import (
-    coordinator,
     incumbent,
     mixture,
     pricing,
@@ -68,11 +67,12 @@ def patched(owner: Any, name: str, value: Any) -> Callable[[Any], None]:
 
 
 def priced(change: Callable[..., Any]) -> Callable[[Any], None]:
-    return patched(coordinator, "PRICINGS", {"expected": change})
+    return setting("_admission", pricing=change)
 
 
-def untimed(problem: Any, clock: Any, budgets: Any, profile: Any) -> Any:
-    return pricing.expected(problem, clock, budgets, np.ones_like(profile))
+def untimed(problem: Any, clock: Any, budgets: Any, report: Any) -> Any:
+    steady = report._replace(profile=np.ones_like(report.profile))
+    return pricing.expected(problem, clock, budgets, steady)
 
 
 def uncorrected(*arguments: Any) -> Any:

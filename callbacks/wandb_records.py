@@ -12,7 +12,7 @@ from dcc.agents.storage import policy_state
 from dcc.arrays import Array
 from dcc.callbacks import figures
 from dcc.files.state import write_state
-from dcc.problem.base import capacity_option
+from dcc.problem.base import common_options
 from dcc.settings import as_json
 from dcc.training.events import LearnEvent, MultiplierEvent, RoundEvent, StartEvent, TrainerView
 from dcc.training.result import Result
@@ -71,7 +71,7 @@ def config(event: StartEvent) -> dict[str, Any]:
     problem = event.trainer.problem
     table = {
         "name": plugins.name_of("problem", type(problem)),
-        **capacity_option(problem),
+        **common_options(problem),
         **problem.options(),
     }
     return _brief(as_json({**event.settings, "problem": table, "n_agents": problem.n_agents}))

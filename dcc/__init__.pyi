@@ -1,3 +1,4 @@
+from .agents.continuous import ContinuousPolicy as ContinuousPolicy
 from .agents.learner import LocalLearner as LocalLearner
 from .agents.local_env import LocalEnv as LocalEnv
 from .agents.policy import (

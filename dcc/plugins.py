@@ -144,8 +144,8 @@ def build(kind: str, spec: Any, base: type) -> Any:
 
 
 def name_of(kind: str, cls: type) -> str:
-    """The name under which `find` gives this class."""
-    path = import_path(cls)
+    """The name under which `find` gives this class, or the one that builds it."""
+    path = import_path(vars(cls).get("_built_by", cls))
     return next((name for name, home in BUILT_IN[kind].items() if home == path), path)
 
 

@@ -38,6 +38,7 @@ def configurable(cls: type[T]) -> type[T]:
         except pydantic.ValidationError as error:
             owner = getattr(cls, "_called", cls.__name__)
             raise explain(error, owner, checked.__dataclass_fields__) from None
+        vars(self)["_given_settings"] = frozenset(kwargs)
 
     # On the class, pydantic's signature would also pass for that of a subclass's own __init__.
     this = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
@@ -46,6 +47,14 @@ def configurable(cls: type[T]) -> type[T]:
     del checked.__signature__
     checked.__init__ = explained
     return cls
+
+
+def prefer(component: Any, defaults: Mapping[str, Any]) -> None:
+    """Give a `configurable` these `defaults`, for the settings that are still at its own."""
+    for name, value in defaults.items():
+        untouched = getattr(component, name) == getattr(type(component), name)
+        if untouched and name not in vars(component).get("_given_settings", ()):
+            setattr(component, name, value)
 
 
 def number(name: str, value: Any, least: float = -math.inf) -> float:

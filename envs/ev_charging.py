@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 from dcc.arrays import Array
 from dcc.envs.sizes import Devices
 from dcc.problem.base import SharedResourceProblem
+from dcc.problem.resource import LEAST, shared_fields
 from dcc.settings import Count, Positive, Share, Whole, configurable
 
 _STEP = 0.5  # hours
@@ -64,6 +65,12 @@ class EVCharging(SharedResourceProblem):
     capacity: Any = None
     """The most power in one step, in kW."""
 
+    background: Any = None
+    """The power from outside, as a list by slot."""
+
+    tariff: Any = None
+    """What a unit of load costs besides congestion, as a list by slot."""
+
     cost_scale: Positive = 1.0
     """A factor on all costs."""
 
@@ -81,13 +88,13 @@ class EVCharging(SharedResourceProblem):
             uses=[0, 1],
             congestion={"transformer": wear},
             weights=power,
-            capacity=self.capacity,
             discount=self.discount,
             horizon=self.horizon,
+            **shared_fields(self, EVCharging),
         )
 
     def options(self) -> dict[str, Any]:
-        return {k: v for k, v in super().options().items() if (k, v) != ("capacity", None)}
+        return {k: v for k, v in super().options().items() if v is not None or k not in LEAST}
 
     def reset(self, copies: int, generator: Generator) -> Tensor:
         """Cars that have just arrived, [N, B, 2]."""

@@ -1,17 +1,24 @@
-"""Any single-agent Gymnasium environment with discrete actions, as a shared-resource problem."""
+"""Any single-agent Gymnasium environment, as a shared-resource problem."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from dcc.arrays import Array
 from dcc.envs.curves import curve_from, curve_option
-from dcc.envs.gym_simulator import GymKind, GymSimulator
+from dcc.envs.gym_kind import GymKind
+from dcc.envs.gym_simulator import GymSimulator
+from dcc.envs.gym_tables import depends_on_state, finite_model
+from dcc.envs.gym_usage import GymMeter, read_usage
 from dcc.envs.sizes import Devices
 from dcc.errors import InputError, suggest
-from dcc.problem.base import SharedResourceProblem, capacity_option
+from dcc.problem.base import SharedResourceProblem, common_options
 from dcc.problem.congestion import Congestion, PowerCongestion
+from dcc.problem.finite import FiniteProblem
+from dcc.problem.resource import given
 from dcc.problem.simulator import Simulator
 from dcc.settings import Count, Positive, as_json, plain, whole
 
@@ -27,31 +34,45 @@ class GymProblem(SharedResourceProblem):
             table of one of these, as `id`, and its arguments. The agents take turns through a list.
         using: The actions that use the resource, as the environment numbers them, or a table of
             such lists by resource. For a list of environments, one for all or a list of them.
+        uses: Amounts instead: a list by action, a function of the environment's observation and
+            action, its `module:function`, or a key of a step's info. Or a table by resource.
+        finite: Whether to plan on the table that a toy-text environment carries.
+        restart: Whether, in that model, an agent begins again after a true end.
         devices: How many agents there are. By default one for each entry of a list, or else 10.
         alpha: The power of the default congestion, (n - 1) ** alpha. By default 1, or with a
             capacity no congestion at all.
         congestion: A function, its `module:function`, or a table of `alpha` and `scale`. One for
             all resources, or a table of them by resource.
-        capacity: The most load in any one step: a number, or a table by resource.
-        weights: The load that one use makes: a number, [N] or [N, K].
         evaluation_episodes: Few by default, since environments step one at a time.
+
+    The other arguments are those of `SharedResourceProblem`.
     """
 
     def __init__(
         self,
         env: Any,
-        using: Any,
+        using: Any = None,
         *,
+        uses: Any = None,
+        finite: bool = False,
+        restart: bool = False,
         devices: Devices | None = None,
         alpha: Positive | None = None,
         congestion: Any = None,
         capacity: Any = None,
+        background: Any = None,
+        tariff: Any = None,
         weights: Any = 1.0,
+        most_usage: Any = None,
+        idle: Any = None,
+        history: Count = 1,
         discount: float = 0.95,
         horizon: Count = 100,
         evaluation_episodes: Count = 32,
     ) -> None:
-        using, weights = plain(using), plain(weights)
+        using, uses, weights = plain(using), plain(uses), plain(weights)
+        if bool(finite) != self.is_finite or (restart and not finite):
+            raise InputError("restart needs finite = true, and that needs GymProblem itself.")
         if capacity is not None and alpha is None and congestion is None:
             congestion = "none"
         alpha = 1.0 if alpha is None else alpha
@@ -64,22 +85,12 @@ class GymProblem(SharedResourceProblem):
             raise InputError(f"env lists {len(specs)} environments, not from 1 to {devices}.")
         self._kinds = [GymKind(spec) for spec in specs]
         self._kind = np.arange(devices) % len(specs)
-        tables = _by_environment(using, len(specs))
-        resources = list(dict.fromkeys(name for table in tables for name in table))
-        uses = np.zeros((len(specs), max(kind.n_actions for kind in self._kinds), len(resources)))
-        for row, kind, table in zip(uses, self._kinds, tables, strict=True):
-            for resource, actions in table.items():
-                row[kind.positions(actions), resources.index(resource)] = 1
-        super().__init__(
-            agents=devices,
-            actions=[f"action-{index}" for index in range(uses.shape[1])],
-            uses=uses[self._kind],
-            congestion=_curves(congestion, alpha, resources),
-            capacity=capacity,
-            weights=weights,
-            discount=discount,
-            horizon=horizon,
-        )
+        resources, usage = read_usage(using, uses, self._kinds, self._kind)
+        self._meter = usage if isinstance(usage, GymMeter) else None
+        extra = given(background=background, tariff=tariff, most_usage=most_usage, idle=idle)
+        shared = {"congestion": _curves(congestion, alpha, resources), "capacity": capacity}
+        shared |= {"weights": weights, "discount": discount, "horizon": horizon} | extra
+        self._describe(usage, restart, shared | ({"history": history} if history != 1 else {}))
         self.evaluation_episodes = whole("evaluation_episodes", evaluation_episodes, least=1)
         if _per_resource(congestion, resources):
             stored = {name: curve_option(spec) for name, spec in congestion.items()}
@@ -87,30 +98,62 @@ class GymProblem(SharedResourceProblem):
             stored = curve_option(congestion)
         self._options = {"env": env, "using": using, "devices": devices, "alpha": alpha}
         self._options |= {"congestion": stored, "weights": weights}
+        self._options |= given(uses=uses, most_usage=most_usage, idle=idle)
+        self._options |= {"finite": True, "restart": restart} if finite else {}
+
+    @functools.wraps(__init__, assigned=())
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        return object.__new__(
+            _FiniteGymProblem if cls is GymProblem and options.get("finite") else cls
+        )
 
     def options(self) -> dict[str, Any]:
         kept = ("discount", "horizon", "evaluation_episodes")
         options = self._options | {name: getattr(self, name) for name in kept}
-        return dict(as_json(options | capacity_option(self)))
+        return dict(as_json(options | common_options(self)))
 
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
         kinds = {int(agent): self._kinds[self._kind[agent]] for agent in agents}
         features = max(kind.n_features for kind in self._kinds)
-        return GymSimulator(kinds, copies, seed, features, len(self.actions))
+        keys, raw = (self._meter.keys, self._meter.known_ahead) if self._meter else ((), False)
+        return GymSimulator(kinds, copies, seed, features, len(self.actions), keys, raw)
+
+    def _describe(self, usage: Any, restart: bool, shared: dict[str, Any]) -> None:
+        """Hand the base class its agents, their actions, and all that is `shared`."""
+        spaces = [kind.actions for kind in self._kinds]
+        if all(isinstance(space, Discrete) for space in spaces):
+            actions: Any = max(spaces, key=lambda space: space.n)
+        elif all(kind.is_continuous for kind in self._kinds):
+            actions = [spaces[index] for index in self._kind]
+        elif spaces.count(actions := spaces[0]) < len(spaces):
+            raise InputError(
+                "The environments' actions must be all Discrete, all a Box of one size, or all "
+                "the same space. Wrap those that differ in a gymnasium.ActionWrapper."
+            )
+        super().__init__(agents=len(self._kind), actions=actions, uses=usage, **shared)
 
 
-def _by_environment(using: Any, count: int) -> list[Mapping[str, Sequence[int]]]:
-    """For each environment, the actions that use each resource."""
-    nested = isinstance(using, Sequence) and any(
-        isinstance(u, list | tuple | Mapping) for u in using
-    )
-    each = list(using) if nested else [using] * count
-    if len(each) != count:
-        raise InputError(f"using has {len(each)} entries, but env lists {count} environments.")
-    tables = [entry if isinstance(entry, Mapping) else {"resource": entry} for entry in each]
-    if not any(tables):
-        raise InputError("using names no resource. List the actions that use one.")
-    return tables
+class _FiniteGymProblem(GymProblem, FiniteProblem):
+    """What `GymProblem(..., finite=True)` makes."""
+
+    _built_by = GymProblem
+    simulator = FiniteProblem.simulator
+
+    def _describe(self, usage: Any, restart: bool, shared: dict[str, Any]) -> None:
+        for key in shared.keys() & {"most_usage", "idle", "history"}:
+            raise InputError(f"{key} is not for a finite model. Remove it, or leave out finite.")
+        actions, metered = max(kind.n_actions for kind in self._kinds), isinstance(usage, GymMeter)
+        own = [usage if metered else usage[index] for index in range(len(self._kinds))]
+        models = [
+            finite_model(*each, actions, restart) for each in zip(self._kinds, own, strict=True)
+        ]
+        if not metered:  # what the models hold is not counted twice
+            usage = (
+                usage
+                * np.array([not depends_on_state(x, restart) for x in own])[self._kind, None, None]
+            )
+        fleet = [models[index] for index in self._kind]
+        FiniteProblem.__init__(self, fleet, uses=None if metered else usage, **shared)
 
 
 def _per_resource(congestion: Any, resources: Sequence[str]) -> bool:

@@ -12,10 +12,10 @@ from dcc.envs.offloading.device import LOCAL, OFFLOAD, WAIT, Device
 from dcc.envs.offloading.fleet import chosen_devices, device_models, devices_as_tables
 from dcc.envs.sizes import check_fleet
 from dcc.errors import InputError, suggest
-from dcc.problem.base import capacity_option
+from dcc.problem.base import common_options
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel
-from dcc.problem.resource import Capacity, given_capacity
+from dcc.problem.resource import Capacity, given
 from dcc.settings import Count, Positive, Whole, number
 
 SERVERS = {
@@ -38,6 +38,8 @@ class MultiServer(FiniteProblem):
         reach: Mapping[str, Sequence[str]],
         *,
         capacity: Capacity = None,
+        background: Capacity = None,
+        tariff: Capacity = None,
         cost_scale: float = 1.0,
         discount: float = 0.95,
         horizon: int = 100,
@@ -47,17 +49,22 @@ class MultiServer(FiniteProblem):
         names = [device.name for device in devices]
         _check_reach(reach, names, servers)
         reached = [tuple(server in reach[name] for server in servers) for name in names]
-        kinds = list(zip(device_models(devices), reached, strict=True))
-        largest = max(model.transitions.nnz for model, _ in kinds)
-        check_fleet(len(set(kinds)), largest * max(map(sum, reached)))
+        kinds = list(zip(map(tuple, device_models(devices)), reached, strict=True))
+        largest = max(model.transitions.nnz for models, _ in set(kinds) for model in models)
+        check_fleet(
+            len(set(kinds)) * max(len(models) for models, _ in kinds),
+            largest * max(map(sum, reached)),
+        )
         widen = cache(self._widen)
         super().__init__(
-            [widen(*kind) for kind in kinds],
+            [[widen(model, own) for model in models] for models, own in kinds],
             names=names,
             actions=["wait", "local", *(f"offload-{server}" for server in servers)],
             uses=np.eye(2 + len(servers), len(servers), -2) * np.array(reached)[:, None],
             congestion={name: Scaled(curve_from(s), cost_scale) for name, s in servers.items()},
             capacity=capacity,
+            background=background,
+            tariff=tariff,
             discount=discount,
             horizon=horizon,
         )
@@ -68,11 +75,14 @@ class MultiServer(FiniteProblem):
         *,
         fleet: str | Path | None = None,
         encoding: str | None = None,
+        hourly: bool = False,
         devices: Count | list[Any] | None = None,
         chains: Mapping[str, Any] | None = None,
         servers: Mapping[str, Any] = SERVERS,
         reach: Mapping[str, list[str]] | None = None,
         capacity: Any = None,
+        background: Any = None,
+        tariff: Any = None,
         seed: Whole = 0,
         battery: Whole = 15,
         max_age: Count = 15,
@@ -87,7 +97,7 @@ class MultiServer(FiniteProblem):
         """
         sizes = {"battery": battery, "max_age": max_age}
         members = chosen_devices(
-            fleet, devices, chains, encoding=encoding, seed=seed, usual=20, **sizes
+            fleet, devices, chains, encoding=encoding, seed=seed, usual=20, hourly=hourly, **sizes
         )
         if reach is None:
             places = np.random.default_rng([int(seed), 1]).uniform(0, len(servers), len(members))
@@ -96,7 +106,12 @@ class MultiServer(FiniteProblem):
                 for device, at in zip(members, places.tolist(), strict=True)
             }
         rest: dict[str, Any] = {"cost_scale": cost_scale, "discount": discount, "horizon": horizon}
-        return cls(members, servers, reach, **rest | given_capacity(capacity))
+        return cls(
+            members,
+            servers,
+            reach,
+            **rest | given(capacity=capacity, background=background, tariff=tariff),
+        )
 
     def options(self) -> dict[str, Any]:
         servers = {name: curve_option(spec) for name, spec in self.servers.items()}
@@ -104,7 +119,7 @@ class MultiServer(FiniteProblem):
             "servers": servers,
             "reach": {name: list(reached) for name, reached in self.reach.items()},
             **{name: getattr(self, name) for name in ("cost_scale", "discount", "horizon")},
-            **capacity_option(self),
+            **common_options(self),
             **devices_as_tables(self.devices),
         }
 

@@ -9,7 +9,7 @@ import numpy as np
 from dcc.envs.bandit_instances import INSTANCES, Instance
 from dcc.envs.sizes import Devices
 from dcc.errors import InputError, suggest
-from dcc.problem.base import capacities
+from dcc.problem.base import capacities, common_options
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel
 from dcc.settings import Count, NonNegative, Share, number, whole
@@ -40,6 +40,8 @@ class RestlessBandit(FiniteProblem):
         devices: Devices | None = None,
         active: Share | None = None,
         capacity: NonNegative | Mapping[str, NonNegative] | None = None,
+        background: Any = None,
+        tariff: Any = None,
         discount: float = 0.95,
         horizon: Count = 100,
     ) -> None:
@@ -71,6 +73,8 @@ class RestlessBandit(FiniteProblem):
             uses=[0, 1],
             congestion={"activity": None},  # type: ignore[dict-item]
             capacity=capacity,
+            background=background,
+            tariff=tariff,
             discount=discount,
             horizon=horizon,
         )
@@ -83,7 +87,8 @@ class RestlessBandit(FiniteProblem):
         limit = {"capacity": capacities(self).get("activity", self.n_agents)}
         limit = limit if self._active is None else {"active": float(self._active)}
         rest = {"discount": self.discount, "horizon": self.horizon}
-        return source | {"devices": self.n_agents} | limit | rest
+        others = {key: x for key, x in common_options(self).items() if key != "capacity"}
+        return source | {"devices": self.n_agents} | limit | rest | others
 
 
 def _published(instance: Any) -> tuple[str, Instance]:

@@ -13,6 +13,7 @@ from dcc.arrays import Array
 from dcc.envs.sizes import Devices, check_fleet
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel
+from dcc.problem.resource import LEAST, shared_fields
 from dcc.settings import Count, NonNegative, Positive, Share, Whole, configurable
 
 _DELIVERY = np.array([0.3, 0.95])  # the chance that a packet gets out, in a fade and outside one
@@ -69,6 +70,12 @@ class Spectrum(FiniteProblem):
     capacity: Any = None
     """The most senders in one step: on every channel, or a table by channel's name."""
 
+    background: Any = None
+    """The senders from outside, as a list by slot."""
+
+    tariff: Any = None
+    """What a unit of load costs besides congestion, as a list by slot."""
+
     cost_scale: Positive = 1.0
     """A factor on all costs."""
 
@@ -89,13 +96,13 @@ class Spectrum(FiniteProblem):
             congestion=dict.fromkeys(
                 channels, CollisionLoss(self.cost_scale * self.loss, self.collision)
             ),
-            capacity=self.capacity,
             discount=self.discount,
             horizon=self.horizon,
+            **shared_fields(self, Spectrum),
         )
 
     def options(self) -> dict[str, Any]:
-        return {k: v for k, v in super().options().items() if (k, v) != ("capacity", None)}
+        return {k: v for k, v in super().options().items() if v is not None or k not in LEAST}
 
     def _radio(self, rate: float) -> LocalModel:
         """A state is the length of the queue, and for each channel 1 if it is clear."""

@@ -10,12 +10,20 @@ from torch import Generator, Tensor, nn
 
 from dcc import plugins
 from dcc.agents.learner import LocalLearner
-from dcc.agents.local_env import LocalEnv
+from dcc.agents.local_env import LocalEnv, priced
 from dcc.agents.policy import Policy
 from dcc.arrays import State
 from dcc.errors import InputError
 from dcc.learners.deep_settings import DeepSettings
-from dcc.learners.experience import FiniteObservations, Observations, Steps, World, collect, columns
+from dcc.learners.experience import (
+    FiniteObservations,
+    Observations,
+    Steps,
+    World,
+    collect,
+    columns,
+    drawn,
+)
 from dcc.learners.networks import (
     AgentMLP,
     Networks,
@@ -57,7 +65,7 @@ class DeepAgents(ABC):
             {"seen": self._seen, "costs": self._costs, "prices": self._prices, "ends": self._ends}
         )
         self._optimizers: list[AgentAdam] = []
-        self._scores = self._add_network("scores", env.n_features, env.n_actions)
+        self._scores = self._add_network("scores", env.n_features, self._outputs())
         self._price = torch.zeros(env.n_agents, env.slots, env.n_resources)
         self._steps = self._rollouts = 0
 
@@ -81,7 +89,7 @@ class DeepAgents(ABC):
                 self._seen.update(world.batch["observation"])
             self._prices.update(self._action_prices())
             with torch.no_grad():
-                taken = collect(world, self._behaviour(copies * length), length, generator)
+                taken = collect(world, self._behaviour(copies * length, generator), length)
             self._seen.update(taken["observation"])
             self._costs.update(self.env.priced_cost(taken, self._price)[..., None])
             self._ends.update(taken["terminated"][..., None])
@@ -128,6 +136,9 @@ class DeepAgents(ABC):
     def _device(self) -> torch.device:
         return self._costs.mean.device
 
+    def _outputs(self) -> int:
+        return self.env.n_actions
+
     def _add_network(self, name: str, inputs: int, outputs: int) -> Networks:
         s = self._settings
         seeds = [derive_seed(self._seed, name, int(agent)) for agent in self.env.agents]
@@ -162,7 +173,8 @@ class DeepAgents(ABC):
         return self._settings.episode_steps or usual
 
     def _action_prices(self) -> Tensor:
-        return self.env.action_prices(self._price).to(self._device)
+        """Where usage depends on the state, these are a guide, and the networks learn the rest."""
+        return priced(self.env.uses, self._price).to(self._device)
 
     def _inputs(self, packed: Mapping[str, Tensor], bias: Tensor, prefix: str = "") -> Steps:
         """What the networks need: `inputs` [N, U, F], `offset` [N, U, A] and any `index`."""
@@ -172,8 +184,8 @@ class DeepAgents(ABC):
         added = logit_offset(bias, seen.pop("slot"), seen.pop("action_mask"))
         return seen | {"inputs": inputs, "offset": added}
 
-    def _behaviour(self, steps: int) -> Callable[[Steps], Tensor]:
-        """The running sum of the exploring policy's probabilities, for a rollout of `steps`."""
+    def _behaviour(self, steps: int, generator: Generator) -> Callable[[Steps], Tensor]:
+        """What draws the exploring policy's actions, in a rollout of `steps`."""
         bias, observations = self._price_bias().nan_to_num(0, 0, 0), self._observations
 
         def cumulative(packed: Steps) -> Tensor:
@@ -184,10 +196,12 @@ class DeepAgents(ABC):
             return (columns(sums, seen["index"]) if "index" in seen else sums).cpu()
 
         if not isinstance(observations, FiniteObservations) or observations.places > 2 * steps:
-            return lambda batch: cumulative(observations.pack(batch))
+            return lambda batch: drawn(cumulative(observations.pack(batch)), generator)
         places = torch.arange(observations.places, dtype=torch.int32)
         table = cumulative({"place": places.expand(self.env.n_agents, -1)})
-        return lambda batch: columns(table, observations.pack(batch)["place"].long())
+        return lambda batch: drawn(
+            columns(table, observations.pack(batch)["place"].long()), generator
+        )
 
     def _typical_value(self) -> Tensor:
         """The cost-to-go of the mean cost, at the mean rate of true ends, [N, 1, 1]."""

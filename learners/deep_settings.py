@@ -1,6 +1,7 @@
 """The settings of the deep learners, which the deep baselines have too."""
 
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar
 
 import torch
 from pydantic import AfterValidator, Field
@@ -64,6 +65,14 @@ class DeepSettings:
 @configurable
 class PPOSettings(DeepSettings):
     """The settings of PPO."""
+
+    continuous_defaults: ClassVar[Mapping[str, Any]] = {
+        "batch_steps": 1024,
+        "minibatch_steps": 256,
+        "epochs": 6,
+        "gae_lambda": 0.9,
+    }
+    """Other defaults, for continuous actions: their slow simulators repay more updates."""
 
     epochs: Count = 2
     """Passes over each rollout."""

@@ -17,7 +17,6 @@ from dcc.learners.deep_settings import DQNSettings
 from dcc.learners.experience import Steps, columns, spread
 from dcc.learners.networks import NetworkPolicy, Networks, NetworkValues
 from dcc.learners.replay import Replay
-from dcc.problem.usage import compact
 from dcc.settings import configurable
 
 
@@ -45,7 +44,7 @@ class DQNAgents(DeepAgents):
         return policy
 
     def bid_values(self) -> NetworkValues:
-        values = NetworkValues(self._seen, self._scores, self._unit())
+        values = NetworkValues(self._seen, self._scores, self._unit(), self.env.uses, self._price)
         values.network.weights.copy_(self._target)
         return values
 
@@ -88,7 +87,7 @@ class DQNAgents(DeepAgents):
         """What replay stores of each step, in small types."""
         kept: Steps = {key: taken[key] for key in ("cost", "terminated", "active") if key in taken}
         kept |= {"action": taken["action"].short(), "slot": taken["slot"].short()}
-        kept["usage"] = compact(taken["usage"])
+        kept["usage"] = taken["usage"].bool() if self.env.usage.is_unit else taken["usage"]
         return kept | self._observations.pack(taken) | self._observations.pack(taken, "next_")
 
     def _batch(self, steps: Steps, bias: Tensor) -> TensorDict:

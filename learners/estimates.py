@@ -12,6 +12,7 @@ from dcc.arrays import Array
 from dcc.exact.chains import Chains
 from dcc.exact.flow import flow
 from dcc.exact.planning import advantages, greedy, plan
+from dcc.problem.slots import repeated
 
 _REMEMBERED = 4
 
@@ -22,7 +23,7 @@ class Estimator:
     def __init__(self, env: LocalEnv, chains: Chains) -> None:
         self.chains = chains
         self._env = env
-        self._uses = env.usage.table
+        self._uses = env.usage.columns
         self._recent: deque[tuple[Array, tuple[Array, ...]]] = deque(maxlen=_REMEMBERED)
 
     @cached_property
@@ -51,23 +52,28 @@ class Estimator:
         for whole, part in zip(result, fresh, strict=True):
             whole[rows] = part
         self._recent.append((table, result))
-        return Measurement(*result)
+        profile, by_amount = self._env.usage.folded(result[1])
+        return Measurement(result[0], profile, result[2], by_amount)
 
     def improve(self, table: Array, price: Array, values: Array) -> Array:
         """One step of policy improvement on `table`, at a `price` [N, T, K] for each single step.
 
         `values` [N, L, S, A] are the learner's, and stand for all that follows the last step.
-        An agent whose price never changes gets its optimal policy at once.
+        An agent whose price repeats with the problem gets its optimal policy at once.
         """
-        clock, legal = self._env.clock, self._env.model.tables.legal[self.chains.kind]
+        env = self._env
+        clock, legal = env.clock, env.model.legal(env.agents, env.slots)
         steps = np.arange(-clock.skipped, clock.steps) % clock.steps
         prices = np.ascontiguousarray(self._env.usage.priced(price[:, steps]))
-        level = np.asarray(np.isclose(price, price[:, :1], rtol=1e-9, atol=0).all((1, 2)))
+        cycles = price.reshape(len(price), clock.steps // env.period, -1)
+        level = np.asarray(np.isclose(cycles, cycles[:, :1], rtol=1e-9, atol=0).all((1, 2)))
         values = values - values.min((1, 2, 3), keepdims=True)
         better, rest = np.empty_like(table), np.flatnonzero(~level)
         if level.any():
-            planned = self.optimal_values(prices[:, :1].copy(), values[:, :1], level)
-            better[level] = greedy(planned, legal)[level]
+            planned = self.optimal_values(
+                prices[:, : env.period].copy(), values[:, : env.period], level
+            )
+            better[level] = repeated(greedy(planned, legal)[level], env.slots, axis=1)
         values = values.astype(np.float32, copy=False)
         advantages(self.chains, table, prices, clock.episode_weights, clock.gamma, values, rest)
         better[rest] = greedy(values, legal)[rest]
@@ -77,10 +83,10 @@ class Estimator:
         """The values [N, L, S, A] that are optimal at `price` [N, L, K], less this step's price."""
         prices = np.ascontiguousarray(self._env.usage.priced(price))
         values = self.optimal_values(prices, guess, np.ones(len(guess), bool))
-        return np.asarray(values - prices[:, :, None])
+        return np.asarray(values - self._env.usage.spread(prices))
 
     def optimal_values(self, prices: Array, guess: Array, agents: Array) -> Array:
-        """`guess` [N, L, S, A], planned at `prices` [N, L, A] for the `agents` [N] marked."""
+        """`guess` [N, L, S, A], planned at `prices` [N, L, U] for the `agents` [N] marked."""
         values, tolerance = guess.astype(float), 1e-4 * self.scales(prices)
         plan(self.chains, prices, self._env.clock.gamma, tolerance, values, agents)
         return values

@@ -36,10 +36,10 @@ class ExactLearner(LocalLearner):
         shape = env.n_agents, env.slots, *env.model.tables.cost.shape[1:]
         # Long-run values grow apart without limit where states differ in gain.
         self._values = np.zeros(shape, np.float32 if env.clock.gamma < 1 else np.float64)
-        self._prices = np.full((env.n_agents, env.slots, env.n_actions), np.nan)
+        self._prices = np.full((env.n_agents, env.slots, env.usage.table.shape[1]), np.nan)
 
     def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
-        prices = self._env.action_prices(price.double()).numpy()
+        prices = self._env.usage.priced(price.double().numpy())
         stale = (prices != self._prices).any((1, 2))
         chains, gamma = self._estimator.chains, self._env.clock.gamma
         tolerance = self.tolerance * self._estimator.scales(prices)

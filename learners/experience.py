@@ -24,19 +24,16 @@ class World(Protocol):
     def step(self, action: Tensor) -> Steps: ...
 
 
-def collect(
-    world: World, cumulative: Callable[[Steps], Tensor], length: int, generator: Generator
-) -> Steps:
-    """Take T = `length` steps in B episodes. Entries are [N, T * B], in the order of time.
-
-    `cumulative` gives the running sum of the actions' probabilities, [N, A, B].
-    """
-    taken = []
-    for _ in range(length):
-        sums = cumulative(world.batch)
-        draw = 1 - torch.rand(len(sums), 1, sums.shape[2], generator=generator)
-        taken.append(world.step((sums < draw * sums[:, -1:]).sum(1)))
+def collect(world: World, act: Callable[[Steps], Tensor], length: int) -> Steps:
+    """Take T = `length` steps in B episodes. Entries are [N, T * B], in the order of time."""
+    taken = [world.step(act(world.batch)) for _ in range(length)]
     return {key: torch.cat([step[key] for step in taken], dim=1) for key in taken[0]}
+
+
+def drawn(cumulative: Tensor, generator: Generator) -> Tensor:
+    """Actions [N, B], from the running sum of their probabilities, [N, A, B]."""
+    draw = 1 - torch.rand(len(cumulative), 1, cumulative.shape[2], generator=generator)
+    return (cumulative < draw * cumulative[:, -1:]).sum(1)
 
 
 class Observations:
@@ -66,7 +63,9 @@ class FiniteObservations(Observations):
         every = env.every_state(0)
         features = env.n_features - (env.slots if env.slots > 1 else 0)
         self._features = every["observation"][..., :features].flatten(0, 1).contiguous()
-        self._legal = every["action_mask"].flatten(0, 1)
+        self._period = env.model.period
+        legal = env.model.legal(env.agents, self._period).swapaxes(0, 1)
+        self._legal = legal.reshape(-1, env.n_actions)  # by slot, agent and state
         self._states, self._slots = every["state"].shape[1], env.slots
         self._first = torch.arange(env.n_agents)[:, None] * self._states
         self.places = self._states * self._slots
@@ -79,9 +78,10 @@ class FiniteObservations(Observations):
         found = _distinct(packed[prefix + "place"].contiguous().numpy(), self._states, self._slots)
         slot, state, index = map(torch.from_numpy, found)
         rows = (self._first + state).numpy()
+        now = rows + found[0] % self._period * len(self._features) if self._period > 1 else rows
         seen = {
             "observation": torch.from_numpy(self._features.numpy().take(rows, axis=0)),
-            "action_mask": torch.from_numpy(self._legal.numpy().take(rows, axis=0)),
+            "action_mask": torch.from_numpy(self._legal.take(now, axis=0)),
             "index": index,
         }
         return with_slot(seen, slot, self._slots)

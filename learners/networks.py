@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dcc.agents.fit import MEMORY, keeps_memory
-from dcc.agents.local_env import Batch
+from dcc.agents.local_env import Batch, paid
 from dcc.agents.policy import Policy
 from dcc.errors import InputError
 
@@ -178,20 +178,31 @@ class NetworkPolicy(Policy):
 
 
 class NetworkValues(nn.Module):
-    """Each action's cost-to-go, from a `network` that scores it in a `unit` of reward."""
+    """Each action's cost-to-go, from a `network` that scores it in a `unit` of reward.
+
+    The network has learned what `price` made an action pay beyond its usual `uses` [N, A, K].
+    """
 
     unit: Tensor
+    price: Tensor
 
-    def __init__(self, moments: RunningMeanStd, network: Networks, unit: Tensor) -> None:
+    def __init__(
+        self, moments: RunningMeanStd, network: Networks, unit: Tensor, uses: Tensor, price: Tensor
+    ) -> None:
         super().__init__()
         self.moments = copy.deepcopy(moments)
         self.network = copy.deepcopy(network)
         self.register_buffer("unit", unit.clone())
+        self.register_buffer("price", price.clone())
+        self._uses = uses
         self.requires_grad_(False).cpu().zero_grad()
 
     def forward(self, batch: Batch) -> Tensor:
-        scores: Tensor = self.network(self.moments(batch["observation"]))
-        return -self.unit * scores
+        values: Tensor = -self.unit * self.network(self.moments(batch["observation"]))
+        if "uses" not in batch:
+            return values
+        beyond = {"slot": batch["slot"], "uses": batch["uses"] - self._uses[:, None]}
+        return values - paid(beyond, self._uses, self.price)
 
 
 def logit_offset(bias: Tensor, slot: Tensor, mask: Tensor) -> Tensor:

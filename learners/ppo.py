@@ -1,12 +1,13 @@
 """Proximal policy optimisation for many independent agents at once."""
 
 from collections.abc import Callable, Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from tensordict import TensorDict
 from torch import Generator, Tensor, nn
 from torch.distributions import Distribution
+from torchrl.modules import IndependentNormal
 from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value.functional import generalized_advantage_estimate
 
@@ -17,7 +18,9 @@ from dcc.learners.deep import DeepAgents, DeepLearner, Metrics, agent_mean
 from dcc.learners.deep_settings import DQNSettings, PPOSettings
 from dcc.learners.dqn import DQNAgents
 from dcc.learners.experience import Steps, World, spread
+from dcc.learners.gaussian import GaussianPolicy, Scaled, normal, sampled
 from dcc.learners.networks import NetworkPolicy, Networks, NetworkValues
+from dcc.problem.actions import Continuous
 from dcc.seeding import derive_seed
 from dcc.settings import configurable
 
@@ -39,7 +42,7 @@ class PPOAgents(DeepAgents):
 
     def __init__(self, env: LocalEnv, settings: PPOSettings, seed: int) -> None:
         super().__init__(env, settings, seed)
-        self._actor = _Actor(self._scores)
+        self._actor = _Actor(self._scores, self._distribution)
         self._critic = _Critic(self._add_network("critic", self._critic_features(), 1))
         self._loss = ClipPPOLoss(
             self._actor,
@@ -56,6 +59,10 @@ class PPOAgents(DeepAgents):
 
     def policy(self) -> Policy:
         return NetworkPolicy(self._seen, self._scores, self._price_bias(), self._settings.greedy)
+
+    @staticmethod
+    def _distribution(scores: Tensor, batch: TensorDict) -> Distribution:
+        return _Choice(scores + batch["offset"], batch.get("index", None))
 
     def _price_bias(self) -> Tensor:
         # Only the change from the usual price: a large bias would stop an action from being tried.
@@ -120,6 +127,41 @@ class PPOAgents(DeepAgents):
         return TensorDict(self._inputs(packed, bias, prefix), batch_size=[self.env.n_agents])
 
 
+class GaussianPPOAgents(PPOAgents):
+    """For continuous actions, which are drawn from a normal distribution and clipped to bounds."""
+
+    def learn(self, start: Callable[..., World], price: Tensor, steps: int, seed: int) -> Metrics:
+        def scaled(*arguments: Any, **how: Any) -> World:
+            return Scaled(start(*arguments, **how), self._box)
+
+        return super().learn(scaled, price, steps, seed)
+
+    def policy(self) -> Policy:
+        return GaussianPolicy(
+            self._seen, self._scores, self._box, self.env.slots, self._settings.greedy
+        )
+
+    @property
+    def _box(self) -> Continuous:
+        assert self.env.box is not None
+        return self.env.box
+
+    def _outputs(self) -> int:
+        return 2 * self.env.n_actions
+
+    @staticmethod
+    def _distribution(scores: Tensor, batch: TensorDict) -> Distribution:
+        distribution: Distribution = IndependentNormal(*normal(scores), validate_args=False)
+        return distribution
+
+    def _behaviour(self, steps: int, generator: Generator) -> Callable[[Steps], Tensor]:
+        def act(batch: Steps) -> Tensor:
+            scores = self._scores(self._seen(batch["observation"].to(self._device)))
+            return sampled(scores.cpu().nan_to_num(0, 0, 0), generator)
+
+        return act
+
+
 class BiddingPPOAgents(PPOAgents):
     """An actor says which action is better, but not by how much, and its critic knows only the
     states that it visits, where a refused agent does not stay. So half of the samples go to
@@ -156,11 +198,13 @@ class PPOLearner(PPOSettings, DeepLearner):
     """
 
     Agents = PPOAgents
+    action_kinds: ClassVar[tuple[str, ...]] = ("discrete", "continuous")
     default_steps: ClassVar[int] = 800_000
     default_rounds: ClassVar[int] = 20
 
     def setup(self, env: LocalEnv, seed: int) -> None:
-        self._agents = (BiddingPPOAgents if env.bidding else type(self).Agents)(env, self, seed)
+        agents = BiddingPPOAgents if env.bidding else type(self).Agents
+        self._agents = (GaussianPPOAgents if env.box else agents)(env, self, seed)
 
 
 class _Choice(Distribution):
@@ -185,12 +229,12 @@ class _Choice(Distribution):
 class _Actor(nn.Module):
     in_keys = ("inputs", "offset", "index")
 
-    def __init__(self, network: Networks) -> None:
+    def __init__(self, network: Networks, distribution: Callable[..., Distribution]) -> None:
         super().__init__()
-        self.network = network
+        self.network, self._distribution = network, distribution
 
-    def get_dist(self, batch: TensorDict) -> _Choice:
-        return _Choice(self.network(batch["inputs"]) + batch["offset"], batch.get("index", None))
+    def get_dist(self, batch: TensorDict) -> Distribution:
+        return self._distribution(self.network(batch["inputs"]), batch)
 
 
 class _Critic(nn.Module):

@@ -18,8 +18,9 @@ from dcc.exact.planning import UNKNOWN
 from dcc.learners.counts import TransitionCounts, episode_length
 from dcc.learners.estimates import greedy_policy
 from dcc.machine import in_lanes
-from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
+from dcc.problem.slots import repeated
+from dcc.problem.tables import Tables
 from dcc.seeding import agent_streams, derive_seed, uniform
 from dcc.settings import Count, Share, configurable
 
@@ -31,7 +32,7 @@ class QLearner(LocalLearner):
     """Q(s, a) += rate * (cost + gamma * min_a' (price(a') + Q(s', a')) - Q(s, a)).
 
     The table leaves out the price of the action itself, which is known, so the policy answers a
-    new price at once. Dynamics do not depend on the slot, so each sample updates every slot.
+    new price at once. Each sample updates every slot that has the same dynamics.
     """
 
     learning_rate: Share | None = None
@@ -59,10 +60,9 @@ class QLearner(LocalLearner):
     def setup(self, env: LocalEnv, seed: int) -> None:
         self._env = env
         self._kind = env.model.kind[env.agents]
-        legal = env.model.tables.legal[self._kind]
-        self._q = np.where(legal[:, None], 0.0, UNKNOWN).repeat(env.slots, axis=1)
+        self._q = self._by_slot(np.where(env.model.legal(env.agents, env.slots), 0.0, UNKNOWN))
         self._gain = np.zeros(env.n_agents)
-        self._prices = np.zeros((env.n_agents, env.slots, env.n_actions))
+        self._prices = np.zeros((env.n_agents, env.slots, env.usage.table.shape[1]))
         self._counts = TransitionCounts.empty(env)
         self._estimator = self._counts.estimator(env)
         self._steps = 0
@@ -73,7 +73,7 @@ class QLearner(LocalLearner):
             self._remove_offset()
             steps -= _PILOT_STEPS
         env, constant = self._env, self.learning_rate
-        self._prices = env.action_prices(price.double()).numpy()
+        self._prices = env.usage.priced(price.double().numpy())
         schedule = _Schedule(
             steps=steps,
             length=episode_length(env, self.episode_steps),
@@ -103,7 +103,7 @@ class QLearner(LocalLearner):
 
     def bid_values(self, price: Tensor) -> Array:
         if self.evaluation == "rollouts":
-            return np.asarray(self._values() - self._prices[:, :, None])
+            return np.asarray(self._values() - self._action_prices())
         return self._estimator.bid_values(price.double().numpy(), self._values())
 
     def _learned_chains(self) -> Chains | None:
@@ -111,7 +111,7 @@ class QLearner(LocalLearner):
 
     def state_dict(self) -> State:
         tables = {"q": self._q, "gain": self._gain, "prices": self._prices}
-        return tables | {"tally": self._counts._asdict(), "steps": self._steps}
+        return tables | {"tally": self._counts.stored(), "steps": self._steps}
 
     def load_state_dict(self, state: State) -> None:
         self._q, self._gain, self._prices = state["q"], state["gain"], state["prices"]
@@ -125,12 +125,12 @@ class QLearner(LocalLearner):
         self._counts = self._counts.with_earlier(env, earlier["tally"], copy_rows)
         self._estimator = self._counts.estimator(env)
         # So many visits mean a low rate, so Q starts from what they say, at the earlier prices.
-        heirs = (self._counts.visits != before).any((1, 2))
+        heirs = (self._counts.visits != before).any((1, 2, 3))
         mean = earlier["prices"].mean(1, keepdims=True).repeat(env.slots, axis=1)
         self._prices = copy_rows(self._prices, np.nan_to_num(mean))
         values = self._estimator.optimal_values(self._prices, self._q, heirs)
-        tried = (self._counts.visits > 0)[:, None] & heirs[:, None, None, None]
-        self._q = np.where(tried, values - self._prices[:, :, None], self._q)
+        tried = self._by_slot(self._counts.visits > 0) & heirs[:, None, None, None]
+        self._q = np.where(tried, values - self._action_prices(), self._q)
         self._gain[heirs] = self._fitted_gain()[heirs]
         return "counted transitions"
 
@@ -140,27 +140,38 @@ class QLearner(LocalLearner):
         Otherwise each value would have to climb by offset / (1 - gamma), at its own pace.
         """
         seen = self._counts.visits > 0
-        low = np.where(seen, self._counts.cost, np.inf).min((1, 2))
-        high = np.where(seen, self._counts.cost, -np.inf).max((1, 2))
+        low = np.where(seen, self._counts.cost, np.inf).min((1, 2, 3))
+        high = np.where(seen, self._counts.cost, -np.inf).max((1, 2, 3))
         far = np.abs(np.clip(0, low, high)) > high - low
-        far &= self._counts.visits.sum((1, 2)) == _PILOT_STEPS  # and not those that inherited
+        far &= self._counts.visits.sum((1, 2, 3)) == _PILOT_STEPS  # and not those that inherited
         self._gain[far] = low[far]
         self._q[far] = np.where(self._q[far] < UNKNOWN / 2, 0.0, UNKNOWN)
 
     def _fitted_gain(self) -> Array:
         """The gain at which the TD errors of the counted transitions sum to 0, [N]."""
-        gain, tables = np.zeros(len(self._q)), self._env.model.tables
-        for i, g in enumerate(self._kind):
-            visits, q = self._counts.visits[i], self._q[i].mean(0)
-            value = (self._q[i] + self._prices[i][:, None]).min(2).mean(0)
-            ahead = self._counts.transitions[i] @ value[tables.indices[g]]
-            now = (visits * np.where(visits > 0, self._counts.cost[i] - q, 0)).sum()
-            gain[i] = (now + self._env.clock.gamma * ahead) / max(visits.sum(), 1)
-        return gain
+        counts, indices, period = (
+            self._counts,
+            self._env.model.tables.indices,
+            self._env.model.period,
+        )
+        errors, values = np.zeros(len(self._q)), (self._q + self._action_prices()).min(3)
+        for i, slot in np.ndindex(len(errors), period):
+            visits, q = counts.visits[i, slot], self._q[i, slot::period].mean(0)
+            value = values[i, (slot + 1) % period :: period].mean(0)
+            ahead = counts.transitions[i, slot] @ value[indices[self._kind[i] + slot]]
+            now = (visits * np.where(visits > 0, counts.cost[i, slot] - q, 0)).sum()
+            errors[i] += now + self._env.clock.gamma * ahead
+        return np.asarray(errors / np.maximum(counts.visits.sum((1, 2, 3)), 1))
 
     def _values(self) -> Array:
-        untried = self._counts.visits[:, None] == 0  # these still have their hopeful first value
-        return np.where(untried, UNKNOWN, self._q + self._prices[:, :, None])
+        untried = self._by_slot(self._counts.visits == 0)  # still at their hopeful first value
+        return np.where(untried, UNKNOWN, self._q + self._action_prices())
+
+    def _action_prices(self) -> Array:
+        return self._env.usage.spread(self._prices)
+
+    def _by_slot(self, table: Array) -> Array:
+        return repeated(table, self._env.slots, axis=1)
 
 
 class _Schedule(NamedTuple):
@@ -194,51 +205,71 @@ def _learn_one(
 ) -> None:
     """One agent's steps on its rows of `q` and `gains`. `errors` gets its mean |TD error|."""
     kind, stream, prices, q = kinds[agent], streams[agent], prices[agent], q[agent]
-    indptr, indices, aliases = (tables.indptr[kind], tables.indices[kind], tables.aliases[kind])
-    legal, cost, starts = tables.legal[kind], tables.cost[kind], tables.start_aliases[kind]
+    indptr, legal, cost, firsts = tables.indptr, tables.legal, tables.cost, tables.first
+    indices, aliases, starts = (
+        tables.indices.ravel(),
+        tables.aliases.ravel(),
+        tables.start_aliases[kind],
+    )
     visits, transitions, paid = counts.visits[agent], counts.transitions[agent], counts.cost[agent]
     # Unsigned indices spare every look-up a test for a negative one.
-    slots, actions, index = len(prices), np.uint64(prices.shape[1]), np.uint64
-    gain, error, s, slot, left = gains[agent], 0.0, index(0), index(0), 0
+    index, one = np.uint64, np.uint64(1)
+    slots, actions, period, edges = (
+        index(len(q)),
+        index(q.shape[2]),
+        index(len(visits)),
+        index(tables.aliases.shape[1]),
+    )
+    gain, error, s, slot, phase, left = gains[agent], 0.0, index(0), index(0), index(0), 0
     for _ in range(schedule.steps):
         if left == 0:
             stream, draw = uniform(stream)
-            s, slot = index(pick(starts, 0, tables.size[kind], draw)), index(0)
+            s, slot, phase = index(pick(starts, 0, tables.size[kind], draw)), index(0), index(0)
             left = schedule.length
-            counts.starts[agent, s] += 1
+            counts.starts[agent, 0, s] += 1
 
-        action, least = index(0), UNKNOWN
+        g, later = index(kind) + phase, phase + one if phase + one < period else index(0)
+        action, least, first = index(0), UNKNOWN, index(firsts[g, s])
         for a in range(actions):
-            value = q[slot, s, a] + prices[slot, a]
+            value = q[slot, s, a] + prices[slot, first + a]
             action, least = (index(a), value) if value < least else (action, least)
         stream, draw = uniform(stream)
         if draw < schedule.exploration:
             tried = index(draw / schedule.exploration * actions) % actions
-            while not legal[s, tried]:
+            while not legal[g, s, tried]:
                 stream, draw = uniform(stream)
                 tried = index(draw * actions)
             action = tried
 
         stream, draw = uniform(stream)
-        pair = s * actions + action
-        edge = index(pick(aliases, indptr[pair], indptr[pair + index(1)], draw))
+        pair, own = s * actions + action, g * edges
+        edge = index(
+            pick(
+                aliases,
+                np.int64(own + indptr[g, pair]),
+                np.int64(own + indptr[g, pair + one]),
+                draw,
+            )
+        )
         after = index(indices[edge])
 
-        rate = 1 / (1 + schedule.forgetting * visits[s, action])
+        rate = 1 / (1 + schedule.forgetting * visits[phase, s, action])
         rate = min(max(rate, schedule.least_rate), schedule.most_rate)
-        for now in range(index(slots)):
-            then, least = now + index(1) if now + 1 < slots else index(0), UNKNOWN
+        now, first = phase, index(firsts[index(kind) + later, after])
+        while now < slots:
+            then, least = now + one if now + one < slots else index(0), UNKNOWN
             for a in range(actions):
-                least = min(least, q[then, after, a] + prices[then, a])
-            td_error = cost[s, action] - gain + schedule.gamma * least - q[now, s, action]
+                least = min(least, q[then, after, a] + prices[then, first + a])
+            td_error = cost[g, s, action] - gain + schedule.gamma * least - q[now, s, action]
             q[now, s, action] += rate * td_error
             error += abs(td_error)
             if schedule.gamma == 1:  # differential Q-learning: values are relative to the gain
-                gain += rate * td_error * schedule.forgetting / slots
+                gain += rate * td_error * schedule.forgetting / (slots // period)
+            now += period
 
-        visits[s, action] += 1
-        transitions[edge] += 1
-        paid[s, action] = cost[s, action]
-        s, left = after, left - 1
-        slot = slot + index(1) if slot + 1 < slots else index(0)
-    gains[agent], errors[agent] = gain, error / max(schedule.steps * slots, 1)
+        visits[phase, s, action] += 1
+        transitions[phase, edge - own] += 1
+        paid[phase, s, action] = cost[g, s, action]
+        s, left, phase = after, left - 1, later
+        slot = slot + one if slot + one < slots else index(0)
+    gains[agent], errors[agent] = gain, error / max(schedule.steps * (len(q) // len(visits)), 1)

@@ -15,7 +15,7 @@ from dcc.envs import Device, EVCharging, GymProblem, MultiServer, Spectrum, Task
 from dcc.exact import lower_bound, step_price_bound
 from dcc.joint import PettingZooEnv, TorchRLEnv
 from dcc.learners import ExactLearner
-from dcc.problem.base import capacities, set_capacity
+from dcc.problem.base import capacities, set_options
 
 COIN = np.full((2, 2), 0.5)
 BRIEF = {"rounds": 4, "episodes": 8}
@@ -113,7 +113,7 @@ def test_no_step_passes_a_capacity_and_the_compiled_cost_is_the_simulated_one(se
 def test_the_bound_with_step_prices_never_exceeds_the_joint_optimum(seed):
     problem, criterion = random_problem(seed, agents=(2, 3))
     if seed % 2:
-        set_capacity(problem, 0.6 * problem.weights.sum())
+        set_options(problem, capacity=0.6 * problem.weights.sum())
     limits = {"ceiling": 0.3} if seed % 5 == 0 else {}
     found = step_price_bound(problem, criterion=criterion, **limits)
     small = 1e-7 * np.ptp(problem.model.of(0).cost[problem.model.of(0).legal])
@@ -220,7 +220,7 @@ def test_forced_uses_without_a_model_are_refused_when_they_happen():
         def legal(self, state):
             return torch.tensor([False, True]).expand(*state.shape, 2)
 
-    set_capacity(problem := Hooked(), 2)
+    set_options(problem := Hooked(), capacity=2)
     with pytest.raises(dcc.InputError, match="'agent-1', 'agent-2', 'agent-3' did not fit"):
         TorchRLEnv(problem).rollout(2)
 
@@ -240,7 +240,7 @@ def test_the_views_enforce_the_capacity():
 
 
 def test_an_agent_that_has_ended_takes_no_room():
-    set_capacity(problem := Countdown(), 1)
+    set_options(problem := Countdown(), capacity=1)
     (view := TorchRLEnv(problem)).reset()
     used = [view._system.step(torch.ones(3, 1, dtype=torch.long))["usage"] for _ in range(3)]
     assert [float(each.sum()) for each in used] == [1, 1, 1]

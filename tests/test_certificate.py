@@ -55,8 +55,10 @@ def test_any_guess_at_the_values_gives_a_bound(seed):
     problem, criterion = random_problem(seed, agents=(1, 1), states=(3, 6))
     model, gamma = problem.model.of(0), problem.discount if criterion == "discounted" else 1
     optimum = solve_constrained(problem, 0, 1.0, criterion=criterion).cost
-    certifier, free = Certifier(model, gamma), np.zeros(model.cost.shape[1])
-    for guess in unit(problem) * np.random.default_rng(seed).normal(size=(20, *model.cost.shape)):
+    certifier, free = Certifier(model, gamma, 1), np.zeros((1, 1, model.cost.shape[1]))
+    for guess in unit(problem) * np.random.default_rng(seed).normal(
+        size=(20, 1, *model.cost.shape)
+    ):
         assert certifier.least_cost(free, guess) <= optimum + 1e-7 * unit(problem)
 
 
@@ -176,7 +178,7 @@ def weighted(weights, curve):
 @pytest.mark.parametrize("weights", [[1, 100], [1, 1, 1e4, 3e4], [0.7, np.pi, 2**0.5, 1e-3]])
 def test_a_light_agent_is_priced_at_its_own_weight(weights):
     chance = np.linspace(0.2, 0.6, len(weights))
-    crowd = Load.coarse(weighted(weights, np.square)).crowding(chance[:, None, None])
+    crowd = Load.coarse(weighted(weights, np.square)).crowding(chance[:, None, None], None)
     for i, weight in enumerate(weights):
         using = np.array(list(itertools.product([0, 1], repeat=len(weights) - 1)))
         others = np.delete(chance, i)
@@ -192,7 +194,9 @@ def test_many_unlike_weights_keep_their_mean_load(make, within):
     load = make(weighted(weights, lambda n: n))
     assert not load.lattices[0].is_exact
     expected = weights * (chance @ weights + (1 - chance) * weights)
-    np.testing.assert_allclose(load.crowding(chance[:, None, None]).own.ravel(), expected, within)
+    np.testing.assert_allclose(
+        load.crowding(chance[:, None, None], None).own.ravel(), expected, within
+    )
 
 
 def test_the_bound_holds_when_weights_are_rounded():

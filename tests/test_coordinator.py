@@ -34,7 +34,7 @@ from dcc.exact.load import Load
 from dcc.learners import ExactLearner
 from dcc.pool.messages import SlotReport, StepReport
 from dcc.problem import memory
-from dcc.problem.base import set_capacity
+from dcc.problem.base import set_options
 from dcc.problem.clock import Clock
 
 CLOCK = Clock(0.95)
@@ -81,7 +81,7 @@ def test_both_gradients_match_finite_differences_on_the_linear_program(alpha):
     estimate = mean_field(problem, CLOCK, theta, None)
     solution = solve(theta, estimate.congestion)
     assert solution.multipliers[0] > 0 == solution.multipliers[2]
-    probes = SPSA(solve, theta, estimate, np.array([1e-5]), np.random.default_rng(0))
+    probes = SPSA(solve, theta, estimate, np.array([1e-5]), np.ones(1), np.random.default_rng(0))
     # Without the multipliers' help, SPSA must find the same slopes from the values alone.
     blind = solution._replace(multipliers=np.zeros_like(theta))
     for slopes in (
@@ -100,9 +100,9 @@ def test_expected_prices_are_the_gradient_of_the_true_congestion(seed):
 
     def total(theta):
         chance = timing * clock.by_step(theta)
-        return Load.fine(problem).paid(chance, clock.weights).sum()
+        return Load.fine(problem).paid(chance, None, clock.weights).sum()
 
-    estimate = expected(problem, clock, theta, profile)
+    estimate = expected(problem, clock, theta, StepReport(None, profile))
     assert clock.overall(estimate.congestion * theta).sum() == pytest.approx(total(theta))
     for index in np.ndindex(theta.shape):
         nudged = theta.copy()
@@ -147,7 +147,7 @@ def test_a_mixture_meets_the_budget_at_the_least_cost():
     policies = [(3.0, 0.0), (2.9, 0.1), (2.0, 0.2), (1.9, 0.6)]
     reports = [SlotReport(np.full(3, cost), np.full((3, 1, 1), usage)) for cost, usage in policies]
     theta = np.array([0.1, 0.4, 0.9])[:, None, None]
-    weights = mixture_weights(reports, theta, 0 * theta, np.ones(1), CLOCK)
+    weights = mixture_weights(reports, theta, 0 * theta, np.ones(1), CLOCK, np.ones_like(theta))
     np.testing.assert_allclose(
         weights, [[0.5, 0, 0.5, 0], [0, 0, 0.5, 0.5], [0, 0, 0, 1]], atol=1e-9
     )
@@ -165,7 +165,7 @@ def test_turns_accept_just_what_lowers_the_cost(seed):
 
     def cost(take):
         report = present.replaced(take, proposed)
-        paid = Load.fine(problem).paid(report.profile, CLOCK.weights)
+        paid = Load.fine(problem).paid(report.profile, None, CLOCK.weights)
         return (report.cost + paid).sum()
 
     take = np.zeros(8, bool)
@@ -325,7 +325,7 @@ def test_one_seed_gives_one_result_on_any_number_of_threads(learner, monkeypatch
 @pytest.mark.parametrize("admission", [None, "none", "requests", "bids"])
 def test_sampling_learners_never_read_the_probabilities(learner, admission):
     def policy(hidden):
-        set_capacity(problem := small(), admission and 1)
+        set_options(problem := small(), capacity=admission and 1)
         trainer = ConstraintCoordinator(
             problem, learner, steps=40_000, rounds=4, admission=admission
         )

@@ -181,7 +181,7 @@ def crowding(chance, weights, curve):
     problem = SharedResourceProblem(
         agents=len(chance), actions=["use"], uses=[1], congestion=curve, weights=weights
     )
-    return Load.fine(problem).crowding(chance[:, None, None])
+    return Load.fine(problem).crowding(chance[:, None, None], None)
 
 
 @pytest.mark.parametrize("seed", range(5))

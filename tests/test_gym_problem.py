@@ -117,7 +117,7 @@ def test_an_agent_draws_the_same_on_any_worker():
     ("env", "using", "options", "message"),
     [
         ("CartPol-v1", [1], {}, "Cannot make the environment CartPol-v1: .*CartPole"),
-        ("Pendulum-v1", [1], {}, "must be Discrete"),
+        ("Pendulum-v1", [1], {}, "Give uses instead"),
         (Corridor(), [6], {}, "a function that makes a new"),
         (Corridor, [1], {}, "from 5 to 6"),
         ([Corridor] * 3, [[6], [6]], {}, "using has 2 entries"),

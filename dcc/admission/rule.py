@@ -13,7 +13,7 @@ requests and bids are the two ends of one family, in which an agent also draws f
 So the head of the line gets what it asks for, and spare room is filled from the other end.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -41,14 +41,20 @@ class Rule(NamedTuple):
 REQUESTS = Rule(trust=0.0, bonus=1.0, line=0.5, shuffled=True)
 
 
-def bids_from(server: Server, values: Array, legal: Array) -> tuple[Array, Array]:
+def bids_from(
+    server: Server, values: Array, legal: Array, more: Array | None = None
+) -> tuple[Array, Array]:
     """The bids [N, ..., U] and the best free action [N, ...], from `values` [N, ..., A].
 
-    An agent without a free action gets -1 for it, and bids against its best action.
+    An agent without a free action gets -1 for it, and bids against its best action. Graded
+    options need what each action uses `more` than it must, [N, ..., A, K].
     """
-    uses = np.zeros((len(values), values.shape[-1]), bool)
-    uses[:, server.options] = server.sizes > 0
-    uses = uses.reshape(len(values), *[1] * (values.ndim - 2), -1)
+    if more is None:
+        uses = np.zeros((len(values), values.shape[-1]), bool)
+        uses[:, server.options] = server.sizes > 0
+        uses = uses.reshape(len(values), *[1] * (values.ndim - 2), -1)
+    else:
+        uses = np.asarray((more > 0).any(-1))
     values, free = np.where(legal, np.minimum(values.astype(float), 1e35), np.inf), legal & ~uses
     forced = np.asarray(~free.any(-1))
     without = np.where(free | forced[..., None], values, np.inf)
@@ -59,31 +65,51 @@ def bids_from(server: Server, values: Array, legal: Array) -> tuple[Array, Array
 
 @njit(inline="always")
 def offer(
-    server: Any, rule: Rule, i: int, drawn: int, default: int, luck: float, offers: Array
+    options: Array,
+    sizes: Array,
+    rule: Rule,
+    i: int,
+    drawn: int,
+    default: int,
+    luck: float,
+    offers: Array,
 ) -> int:
     """Turn agent `i`'s bids, in `offers` [N, U], into offers. Returns its action if refused.
 
     It has `drawn` an action from its policy, and `luck` from [0, 1).
     """
     place, asks = luck if rule.shuffled else i / len(offers), False
-    for u, action in enumerate(server.options):
+    for u, action in enumerate(options):
         if offers[i, u] > -np.inf:
             offers[i, u] *= rule.trust
             if action == drawn:
-                offers[i, u] += server.sizes[i, u] * rule.bonus * (1 - rule.line * place)
+                offers[i, u] += sizes[i, u] * rule.bonus * (1 - rule.line * place)
                 asks = True
             elif offers[i, u] > 0:
-                offers[i, u] += server.sizes[i, u] * rule.fill * place
+                offers[i, u] += sizes[i, u] * rule.fill * place
     return default if asks or rule.trust else drawn
 
 
 @njit(cache=True)
 def make_offers(
-    server: Any, rule: Rule, drawn: Array, default: Array, luck: Array, offers: Array
+    options: Array,
+    sizes: Array,
+    rule: Rule,
+    drawn: Array,
+    default: Array,
+    luck: Array,
+    offers: Array,
 ) -> None:
     """`offer`, for all agents in B steps. `default` [B, N] receives their actions if refused."""
     for b in range(len(offers)):
         for i in range(offers.shape[1]):
             default[b, i] = offer(
-                server, rule, i, drawn[b, i], default[b, i], luck[b, i], offers[b]
+                options,
+                sizes[b % len(sizes)],
+                rule,
+                i,
+                drawn[b, i],
+                default[b, i],
+                luck[b, i],
+                offers[b],
             )

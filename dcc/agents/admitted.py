@@ -1,6 +1,7 @@
 """Policies together with the server that admits them."""
 
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -8,14 +9,19 @@ from torch import Generator, Tensor, nn
 
 from dcc.admission.clearing import DEFAULT
 from dcc.admission.rule import REQUESTS, Rule, bids_from, make_offers
-from dcc.admission.server import Server
+from dcc.admission.server import Demand, Server
 from dcc.agents.local_env import Batch, LocalEnv
 from dcc.agents.policy import Abstaining, Policy, TablePolicy, copied
 from dcc.agents.values import ValueTable
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.actions import Continuous
+from dcc.problem.base import SharedResourceProblem, space_of, usage_of
+from dcc.problem.metered import MeteredUsage
+from dcc.problem.usage import Usage, beyond_need, sparing
 from dcc.settings import number
+
+_BISECTIONS = 12
 
 
 class Losses(NamedTuple):
@@ -39,9 +45,9 @@ class Losses(NamedTuple):
 class Decision(NamedTuple):
     """One step of B copies of a fleet."""
 
-    action: Tensor  # [N, B] as really taken
+    action: Tensor  # [N, B], or continuous, as really taken
     asked: Array  # [N, B] who offered more than 0
-    refused: Array  # [N, B] who of those was not served
+    refused: Array  # [N, B] who of those was not served, or was cut back
     prices: Array  # [B, K] clearing prices
 
 
@@ -53,6 +59,7 @@ class AdmittedPolicy(Policy):
         values: Their costs-to-go, which also decide what a refused agent does. Without them it
             takes the likeliest free action of `asking`.
         price: What a unit of load [K] cost when the values were planned.
+        usage: The problem's, where the server's options are graded. It is never stored.
     """
 
     independent = False
@@ -66,31 +73,28 @@ class AdmittedPolicy(Policy):
         names: tuple[str, ...],
         price: Array,
         losses: Losses = Losses(),  # noqa: B008 (it is immutable)
+        usage: Usage | None = None,
     ) -> None:
         super().__init__()
         self.asking, self.values, self.rule = asking, values, rule
         self.server = server if rule.trust else server.without_congestion()
-        self.names, self.price, self.losses = names, price, losses
-
-    @classmethod
-    def requesting(cls, problem: SharedResourceProblem, policy: Policy, env: LocalEnv) -> Self:
-        """`policy`, behind a server that refuses what does not fit."""
-        values = None
-        if env.is_finite and policy.independent:
-            values = ValueTable(-policy.tabulate(env, abstain=True))
-            policy = TablePolicy(policy.tabulate(env))
-        free = np.zeros(env.n_resources)
-        return cls(policy, values, REQUESTS, Server.of(problem), problem.names, free)
+        self.names, self.price, self.losses, self.usage = names, price, losses, usage
 
     def replaced(self, **parts: Any) -> Self:
         """With some of the constructor's arguments changed. Nothing is copied."""
-        names = "asking", "values", "rule", "server", "names", "price", "losses"
+        names = "asking", "values", "rule", "server", "names", "price", "losses", "usage"
         return type(self)(**{name: getattr(self, name) for name in names} | parts)
 
     @property
     def numbers_sent(self) -> int:
-        """By one agent in a step, at most: a bid for each option, or one request."""
-        return int((self.server.sizes > 0).sum(1).max()) if self.rule.trust else 1
+        """By one agent in a step, at most: a bid for each option, or one request.
+
+        Where options are graded, each comes with its amounts, and so does what is held.
+        """
+        server = self.server
+        options = len(server.options) if server.graded else int((server.sizes > 0).sum(1).max())
+        offers = options if self.rule.trust else 1
+        return offers + server.graded * (offers + 1) * len(server.unit)
 
     @property
     def tables(self) -> tuple[Array, Array] | None:
@@ -120,30 +124,138 @@ class AdmittedPolicy(Policy):
     def decide(self, batch: Batch, generator: Generator | None = None) -> Decision:
         """Offers go up and answers come down. Agents outside `batch["active"]` offer nothing."""
         server, mask = self.server, batch["action_mask"]
-        bids, default = bids_from(server, self._costs(batch).numpy(), mask.numpy())
+        held = more = None
+        if server.graded:
+            uses = self._usage().of_every_action(batch)
+            batch = {**batch, "uses": uses.float()}
+            held, more = (each.numpy() for each in beyond_need(mask, uses))
+            held = held * batch["active"].numpy()[..., None] if "active" in batch else held
+        demand = self._demand(batch, held, more)
+        bids, default = bids_from(server, self._costs(batch).numpy(), mask.numpy(), more)
         offers, default = bids.swapaxes(0, 1).copy(), default.T.copy()
         luck = torch.rand(3, *default.shape, generator=generator, dtype=torch.float64).numpy()
         forced = default < 0
         if self.rule.bonus:
             drawn = self.asking.predict(batch, generator).numpy().T.copy()
-            make_offers(server, self.rule, drawn, default, luck[0], offers)
+            make_offers(server.options, demand.sizes, self.rule, drawn, default, luck[0], offers)
         if "active" in batch:
             idle = ~batch["active"].numpy().T
             default = np.where(idle & forced, mask.numpy().argmax(-1).T, default)
             offers[idle], forced = -np.inf, forced & ~idle
         asked = (offers > 0).any(2) | forced
         offers[(luck[1] < self.losses.bids) & ~forced] = -np.inf
-        served, prices = server.admit(offers, forced)
-        server.check_served(served, forced, self.names)
+        served, prices = server.admit(offers, forced, demand)
+        stuck = forced & (forced & (served == DEFAULT)).any(1, keepdims=True)
+        server.refuse_forced(stuck, demand.slot, self.names)
         served[(luck[2] < self.losses.answers) & ~forced] = DEFAULT
         action = torch.from_numpy(server.actions(served, default).T.copy())
         return Decision(action, asked.T, (asked & (served == DEFAULT)).T, prices)
+
+    def _usage(self) -> Usage:
+        if self.usage is None:
+            raise InputError("This policy needs its problem to act. Use the run's controller().")
+        return self.usage
+
+    def _demand(self, batch: Batch, held: Array | None, more: Array | None) -> Demand:
+        """Stop if what is held does not fit."""
+        server = self.server
+        demand = server.demand(batch["slot"][0].numpy(), held, more)
+        if held is not None:
+            over = demand.held > server.room[demand.slot % len(server.room)]
+            server.refuse_forced(((held > 0) & over).any(2).T, demand.slot, self.names)
+        return demand
 
     def _costs(self, batch: Batch) -> Tensor:
         if self.values is not None:
             costs: Tensor = self.values(copied(batch))
             return costs.double()
+        if self.server.graded:
+            mask = sparing(batch["action_mask"], batch["uses"])
+            chances: Tensor = self.asking(copied(batch) | {"action_mask": mask})
+            return -chances.double()
         uses = torch.zeros(len(self.names), batch["action_mask"].shape[-1], 1)
         uses[:, self.server.options, 0] = torch.from_numpy(self.server.sizes).float()
-        chances: Tensor = Abstaining(self.asking, uses)(copied(batch))
+        chances = Abstaining(self.asking, uses)(copied(batch))
         return -chances.double()
+
+
+class CutBack(AdmittedPolicy):
+    """Continuous requests. Where they do not fit, each gets the same share of what it asks for.
+
+    An agent then takes the action nearest to its own, on the way to its idle one, within that.
+    """
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.predict(batch, torch.Generator().manual_seed(0))
+
+    @torch.no_grad()
+    def decide(self, batch: Batch, generator: Generator | None = None) -> Decision:
+        usage, server = cast(MeteredUsage, self._usage()), self.server
+        box, active = cast(Continuous, usage.space), batch.get("active", torch.tensor([[True]]))
+        wish = box.clipped(self.asking.predict(batch, generator))
+
+        def used(share: Tensor) -> tuple[Tensor, Tensor]:
+            action = torch.lerp(box.idle.expand_as(wish), wish, share.float()[..., None])
+            return action, usage.in_step(batch, action) * active[..., None]
+
+        share = torch.ones(wish.shape[:2], dtype=torch.float64)
+        held, wanted = used(0 * share)[1], used(share)[1]
+        asked = (wanted > held).any(2)
+        lost = (
+            torch.rand(2, *share.shape, generator=generator)
+            < torch.tensor(self.losses)[:, None, None]
+        )
+        more = (wanted - held).clamp(min=0) * ~lost[0, ..., None]
+        slot = batch["slot"][0].numpy()
+        base, extra = (np.einsum("nbk,nk->bk", x.numpy(), server.weights) for x in (held, more))
+        left = server.room[slot % len(server.room)] - base
+        server.refuse_forced(((held.numpy() > 0) & (left < 0)).any(2).T, slot, self.names)
+        part = torch.from_numpy(np.where(extra > left, (1 - 1e-6) * left / extra.clip(1e-300), 1))
+        part = part * ~lost.any(0)[..., None]
+        granted = torch.where(part == 1, torch.maximum(wanted, held), held + part * more)
+        share = torch.where(wanted > held, part, 1).amin(2)
+        action = _within(used, share, granted) if (share < 1).any() else wish
+        return Decision(action, asked.numpy(), (share < 1).numpy(), np.zeros_like(left))
+
+
+def _within(
+    used: Callable[[Tensor], tuple[Tensor, Tensor]], share: Tensor, granted: Tensor
+) -> Tensor:
+    """The action at about the largest `share` of a wish whose usage is `granted`, by bisection.
+
+    The first guess is right where usage grows in proportion.
+    """
+    low, high = torch.zeros_like(share), torch.where(share > 0, 1.0, 0 * share)
+    share = torch.where(share < 1, share * (1 - 1e-6), share)
+    for _ in range(_BISECTIONS):
+        amount = used(share)[1]
+        fits = (amount <= granted).all(2)
+        low, high = torch.where(fits, share, low), torch.where(fits, high, share)
+        high = torch.where(fits & ((amount >= 0.999 * granted) & (granted > 0)).any(2), low, high)
+        if (high - low < 1e-3).all():
+            break
+        share = (low + high) / 2
+    return used(low)[0]
+
+
+def admitted(
+    problem: SharedResourceProblem,
+    asking: Policy,
+    values: nn.Module | None = None,
+    rule: Rule = REQUESTS,
+    price: Array | None = None,
+    server: Server | None = None,
+) -> AdmittedPolicy:
+    """`asking`, behind the server of `problem`. By default that refuses what does not fit."""
+    price = np.zeros(len(problem.resources)) if price is None else price
+    fleet = server or Server.of(problem), problem.names, price
+    kind = CutBack if isinstance(space_of(problem), Continuous) else AdmittedPolicy
+    return kind(asking, values, rule, *fleet, usage=usage_of(problem))
+
+
+def requesting(problem: SharedResourceProblem, policy: Policy, env: LocalEnv) -> AdmittedPolicy:
+    """As `admitted`, in tables where there can be any."""
+    if not (env.is_finite and policy.independent):
+        return admitted(problem, policy)
+    values = ValueTable(-policy.tabulate(env, abstain=True))
+    return admitted(problem, TablePolicy(policy.tabulate(env)), values)

@@ -1,4 +1,4 @@
-"""Version 2 of `policy.json`: what devices and a server need to run requests or bids."""
+"""Versions 2 and 3 of `policy.json`: what devices and a server need to run requests or bids."""
 
 from typing import Any
 
@@ -6,44 +6,62 @@ import numpy as np
 
 from dcc.admission.rule import Rule, bids_from
 from dcc.admission.server import Server
-from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.admitted import AdmittedPolicy, admitted
 from dcc.agents.policy import TablePolicy
 from dcc.agents.values import ValueTable
 from dcc.arrays import Array
-from dcc.problem.base import capacities
+from dcc.problem.base import resources_of, usage_of
 from dcc.problem.finite import FiniteProblem
+from dcc.problem.resource import Resource
+from dcc.problem.slots import repeated
+
+
+def varies(server: Server) -> bool:
+    """Whether loads or resources differ from step to step, which takes version 3."""
+    return server.graded or len(server.room) > 1
 
 
 def server_entries(problem: FiniteProblem, policy: AdmittedPolicy) -> dict[str, Any]:
     """What the head of the file adds to version 1."""
-    server, rule, limits = policy.server, policy.rule, capacities(problem)
-    resources = [
-        {
-            "name": name,
-            "capacity": limits.get(name),
+    server, rule = policy.server, policy.rule
+
+    def entry(k: int, resource: Resource, slot: int) -> dict[str, Any]:
+        spare, costs = float(resource.spare(slot)), server.costs[slot, k]
+        return {
+            "name": resource.name,
+            "capacity": spare if spare < np.inf else None,
             "price": float(policy.price[k]),
             "unit": float(server.unit[k]),
-            "costs": server.costs[k].tolist() if server.costs[k].any() else None,
+            "costs": costs.tolist() if costs.any() else None,
         }
-        for k, name in enumerate(problem.resources)
-    ]
+
+    resources = list(enumerate(resources_of(problem)))
+    slots = [[entry(*each, slot) for each in resources] for slot in range(len(server.room))]
     order = {"bonus": rule.bonus, "line": rule.line, "fill": rule.fill, "shuffled": rule.shuffled}
-    return {"admission": rule.name, **order, "resources": resources}
+    head = {"admission": rule.name, **order}
+    if not varies(server):
+        return head | {"resources": slots[0]}
+    return head | {"graded": server.graded, "resources": slots}
 
 
 def agent_entries(problem: FiniteProblem, policy: AdmittedPolicy, agent: int) -> dict[str, Any]:
     """What stands in place of an agent's probabilities, but for its `requests`."""
     assert policy.tables is not None
-    legal, own = problem.model.of(agent).legal, slice(agent, agent + 1)
-    server = policy.server._replace(sizes=policy.server.sizes[own])
-    (bids,), (default,) = bids_from(server, policy.tables[1][own, :, : len(legal)], legal)
-    by_action, sizes = np.full((*default.shape, legal.shape[1]), None), np.zeros(legal.shape[1])
+    own, size = np.array([agent]), len(problem.model.of(agent).start)
+    values, server = policy.tables[1][own], policy.server._replace(sizes=policy.server.sizes[own])
+    legal = repeated(problem.model.legal(own, values.shape[1]), values.shape[1], axis=1)
+    held, more = usage_of(problem).of(own).needs(legal) if server.graded else (None, None)
+    bids, default = (x[0, :, :size] for x in bids_from(server, values, legal, more))
+    by_action = np.full((*default.shape, legal.shape[3]), None)
     given = bids if policy.rule.trust else np.zeros_like(bids)
     by_action[..., server.options] = np.where(bids > -np.inf, given.astype(object), None)
-    sizes[server.options] = server.sizes[0]
-    return {
-        "loads": (problem.uses[agent] * problem.weights[agent]).tolist(),
-        "sizes": sizes.tolist(),
+    weights, entries = problem.weights[agent], {}
+    loads = problem.uses[agent] * weights
+    if held is not None and more is not None:
+        loads, entries["held"] = more[0, :, :size] * weights, (held[0, :, :size] * weights).tolist()
+    return entries | {
+        "loads": loads.tolist(),
+        "sizes": (loads / server.mean_weight).sum(-1).tolist(),
         "default": [[None if a < 0 else a for a in slot] for slot in default.tolist()],
         "bids": by_action.tolist(),
     }
@@ -63,10 +81,10 @@ def admitted_from(
     trust = {"bids": 1.0, "requests": 0.0}[stored["admission"]]
     bonus, line, fill = (float(stored[key]) for key in ("bonus", "line", "fill"))
     rule = Rule(trust, bonus, line, fill, bool(stored["shuffled"]))
-    if tuple(resource["name"] for resource in stored["resources"]) != problem.resources:
+    resources = stored["resources"][0] if "graded" in stored else stored["resources"]
+    if tuple(resource["name"] for resource in resources) != problem.resources:
         raise ValueError(f"its resources are not {list(problem.resources)}")
     if not np.isfinite([*rule, values.sum(dtype=float)]).all():
         raise ValueError("a bid or its bonus is not a number")
-    price = np.nan_to_num([float(resource["price"]) for resource in stored["resources"]])
-    fleet = Server.of(problem), problem.names, price
-    return AdmittedPolicy(TablePolicy(chances), ValueTable(values), rule, *fleet)
+    price = np.nan_to_num([float(resource["price"]) for resource in resources])
+    return admitted(problem, TablePolicy(chances), ValueTable(values), rule, price)

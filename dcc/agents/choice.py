@@ -10,9 +10,10 @@ from dcc import plugins
 from dcc.agents.learner import LocalLearner
 from dcc.arrays import Array
 from dcc.errors import InputError, suggest
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, action_kind
 from dcc.problem.clock import Criterion
 from dcc.problem.finite import finite
+from dcc.settings import prefer
 
 _MOST_GROWTH = 100
 
@@ -40,7 +41,7 @@ def default_steps(
     learner: LocalLearner | type[LocalLearner], problem: SharedResourceProblem
 ) -> int:
     """Each agent's learning steps in a run that does not say."""
-    states = int(finite(problem).model.tables.size.max()) if problem.is_finite else 0
+    states = int(finite(problem).model.states.max()) if problem.is_finite else 0
     grown = min(learner.steps_per_state * states, _MOST_GROWTH * learner.default_steps)
     return max(learner.default_steps, grown)
 
@@ -73,7 +74,14 @@ def assign(
         raise InputError("Two groups have the same learner object. Give each its own.")
     for learner, _ in assigned:
         refuse_unfit(type(learner), problem, criterion)
+        suit_actions(learner, problem)
     return [(learner, agents) for learner, agents in assigned if len(agents)]
+
+
+def suit_actions(settings: object, problem: SharedResourceProblem) -> None:
+    """Take any other defaults that a learner or a baseline has for continuous actions."""
+    if action_kind(problem) == "continuous":
+        prefer(settings, getattr(settings, "continuous_defaults", {}))
 
 
 def describe_groups(
@@ -116,6 +124,8 @@ def _objection(
 ) -> str | None:
     if learner.needs_model and not problem.is_finite:
         return "it needs a finite model"
+    if (kind := action_kind(problem)) not in learner.action_kinds:
+        return f"its action_kinds do not include {kind!r}"
     if criterion == "average" and not learner.supports_average:
         return "it does not learn for the average criterion"
     return None

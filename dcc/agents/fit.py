@@ -1,5 +1,6 @@
 """Whether a policy fits a problem. One that does not would be evaluated as something else."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +9,28 @@ import torch
 from torch import Tensor
 
 from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.continuous import ContinuousPolicy
 from dcc.agents.local_env import LocalEnv
-from dcc.agents.policy import Policy, TablePolicy, copied
+from dcc.agents.policy import GreedyPolicy, Policy, TablePolicy, copied
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, period_of
 from dcc.problem.finite import finite
+from dcc.problem.slots import repeated
 
 MEMORY = (
     "its answer depends on earlier calls, on the other rows of a batch, or on chance. Each row is "
     "another episode, so it may keep no memory: put what it must remember into the observation."
 )
+
+
+def over_period(problem: SharedResourceProblem, policy: Policy) -> Policy:
+    """A table with fewer slots than the problem, repeated. Any other policy stays as it is."""
+    if type(policy) not in (TablePolicy, GreedyPolicy):
+        return policy
+    (table,) = policy.buffers()
+    slots = math.lcm(policy.built_for()["slots"], period_of(problem))
+    return policy if slots == table.shape[1] else type(policy)(repeated(table.numpy(), slots, 1))
 
 
 def fitted_env(problem: SharedResourceProblem, policy: Policy, slots: int | None) -> LocalEnv:
@@ -49,6 +61,10 @@ def size_fault(policy: Policy, env: LocalEnv) -> str | None:
 @torch.no_grad()
 def fault_of(policy: Policy, env: LocalEnv) -> str | None:
     """What is wrong with the policy's answers in a few start states, if anything."""
+    if isinstance(policy, ContinuousPolicy) != (env.box is not None):
+        if env.box is None:
+            return "it gives continuous actions, but these are discrete."
+        return "the actions are continuous, so it must be a dcc.ContinuousPolicy that returns them."
     if type(policy) is TablePolicy:  # which obeys any mask, and has no memory
         sound = (policy.probabilities.numpy() >= 0).all()
         return None if sound else "it holds NaN or a negative probability."
@@ -65,11 +81,13 @@ def fault_of(policy: Policy, env: LocalEnv) -> str | None:
             f"it returns {list(first.shape)}, not [agents, copies, actions] = {list(mask.shape)}."
         )
     wrong = ~((first.sum(-1) - 1).abs() < 1e-4) | ((first < 0) | ((first > 0) & ~mask)).any(-1)
+    wanted = "a distribution over the legal actions"
+    if env.box is not None:
+        wrong, wanted = ~first.isfinite().all(-1), "an action"
     if wrong.any():
         agent, row = wrong.nonzero()[0]
         return (
-            f"for agent {env.names[agent]!r} it returns {first[agent, row].tolist()}: not a "
-            "distribution over the legal actions."
+            f"for agent {env.names[agent]!r} it returns {first[agent, row].tolist()}: not {wanted}."
         )
     return None if torch.allclose(first, again, atol=1e-4) else MEMORY
 
@@ -95,7 +113,7 @@ def check_table(problem: SharedResourceProblem, table: Array) -> None:
         )
     real = np.arange(legal.shape[1]) < model.tables.size[model.kind, None]
     for slot in range(table.shape[1]):
-        chances = table[:, slot]
+        chances, legal = table[:, slot], model.tables.legal[model.kind + slot % model.period]
         wrong = ~(np.abs(chances.sum(2) - 1) < 1e-4) | ((chances != 0) & ~legal).any(2)
         wrong = real & (wrong | (chances < 0).any(2))
         if wrong.any():

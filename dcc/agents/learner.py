@@ -35,6 +35,9 @@ class LocalLearner(ABC):
     supports_average: ClassVar[bool] = False
     """Whether it can minimise the long-run average cost as well as the discounted one."""
 
+    action_kinds: ClassVar[tuple[str, ...]] = ("discrete",)
+    """Which actions it can learn: "discrete", "continuous", or both."""
+
     replans: ClassVar[bool] = False
     """Whether `learn` adapts to a new price with `steps=0`, so that trying one costs no samples."""
 

@@ -10,12 +10,15 @@ from numpy.typing import ArrayLike
 from tensordict import TensorDict
 from torch import Tensor
 
-from dcc.problem.base import SharedResourceProblem
+from dcc.errors import InputError
+from dcc.problem.actions import Continuous
+from dcc.problem.base import SharedResourceProblem, history_of, period_of, space_of, usage_of
 from dcc.problem.clock import Clock, Criterion
 from dcc.problem.finite import finite
-from dcc.problem.model import FiniteModel
-from dcc.problem.simulator import Isolated
-from dcc.problem.usage import Usage
+from dcc.problem.metered import MeteredUsage
+from dcc.problem.simulator import Isolated, Remembering
+from dcc.problem.slots import slots_for
+from dcc.problem.tables import FiniteModel
 from dcc.settings import whole
 
 Batch: TypeAlias = dict[str, Tensor] | TensorDict
@@ -24,14 +27,16 @@ Batch: TypeAlias = dict[str, Tensor] | TensorDict
 - `observation` [N, B, F], which ends with one indicator for each slot if there are several;
 - `action_mask` [N, B, A];
 - `slot` [N, B];
-- `state` [N, B], the state's index, on finite problems only.
+- `state` [N, B], the state's index, on finite problems only;
+- `raw`, what a problem's function for `uses` reads, if it has one.
 """
 
 
 class LocalEnv:
     """A group of agents, at the fleet positions `agents` (by default all of them).
 
-    If they are `bidding`, their learner will be asked for `bid_values`.
+    It has at least the problem's own `slots`. If they are `bidding`, their learner will be asked
+    for `bid_values`.
     """
 
     def __init__(
@@ -47,14 +52,18 @@ class LocalEnv:
         self.bidding = bidding
         self.agents = np.arange(problem.n_agents) if agents is None else np.asarray(agents)
         self.names = tuple(problem.names[agent] for agent in self.agents)
-        slots = whole("slots", slots, least=1)
+        self.period = period_of(problem)
+        slots = slots_for(self.period, whole("slots", slots, least=1))
         self.clock = Clock(problem.discount, slots, criterion)
         self.slots = slots
         self.discount = problem.discount
-        self.horizon = problem.horizon
-        self.usage = Usage(problem.uses[self.agents])
+        self.horizon = max(problem.horizon, self.period)
+        space = space_of(problem)
+        self.box = space.of(self.agents) if isinstance(space, Continuous) else None
+        """The `low`, `high` and `idle` [N, 1, A] of continuous actions, which are A numbers."""
+        self.usage = usage_of(problem).of(self.agents)
         self.uses = self.usage.tensor
-        """1 where an action uses a resource, [N, A, K]."""
+        """What an action uses, [N, A, K]. Where the state matters too, it is only a guide."""
         self.n_agents, self.n_actions, self.n_resources = self.uses.shape
         self.is_finite = problem.is_finite
         self.n_states = int(self.model.tables.size.max()) if self.is_finite else None
@@ -88,8 +97,24 @@ class LocalEnv:
 
     def action_prices(self, price: Tensor) -> Tensor:
         """What each action pays in each slot: `price` [N, L, K] to [N, L, A]."""
-        prices: Tensor = self.usage.priced(price)
-        return prices
+        if self.usage.by_state:
+            raise InputError(
+                "Here an action has no price of its own, since what it uses depends on the state. "
+                "Price steps by env.priced_cost(steps, price), or actions by "
+                "env.prices_in(batch, price)."
+            )
+        return priced(self.uses, price)
+
+    def prices_in(self, batch: Batch, price: Tensor) -> Tensor:
+        """What each action would pay where agents observe `batch`, [N, B, A]."""
+        return paid(self.with_uses(batch), self.uses, price)
+
+    def with_uses(self, batch: Batch) -> dict[str, Tensor]:
+        """`batch` with `uses` [N, B, A, K], if the state matters to them and they are known."""
+        seen = dict(batch.items())
+        if self.usage.by_state and self.usage.known_ahead and self.box is None:
+            seen["uses"] = self.usage.of_every_action(seen).float()
+        return seen
 
     def priced_cost(self, steps: Batch, price: Tensor) -> Tensor:
         """Local cost + price * usage, for `steps` [N, ...] with `cost`, `usage` and `slot`."""
@@ -101,11 +126,12 @@ class LocalEnv:
     def every_state(self, slot: int) -> dict[str, Tensor]:
         """A batch [N, S] of all states of a finite problem, as seen in `slot`."""
         kind = self.model.kind[self.agents]
+        legal = self.model.tables.legal[kind + slot % self.model.period]
         features = finite(self._problem).features[kind]
         shape = features.shape[:2]
         seen = {
             "observation": features,
-            "action_mask": torch.from_numpy(self.model.tables.legal[kind]),
+            "action_mask": torch.from_numpy(legal),
             "state": torch.arange(shape[1]).repeat(shape[0], 1),
         }
         return with_slot(seen, torch.full(shape, slot), self.slots)
@@ -122,23 +148,30 @@ class Episodes:
         self._simulator = (
             simulator if getattr(simulator, "isolated", False) else Isolated(simulator)
         )
+        if (history := history_of(env._problem)) > 1:
+            self._simulator = Remembering(self._simulator, history)
         self._time = torch.zeros(env.n_agents, copies, dtype=torch.long)
         self.batch = self._observe()
         self.just_cut = self._time > 0
         """Where the last step reached the horizon, [N, B]."""
+        self.usage = torch.zeros(env.n_agents, copies, env.n_resources, dtype=torch.float64)
+        """What it used, in double precision: three times 0.1 must fit a capacity of 0.3."""
 
     def step(self, action: Tensor) -> dict[str, Tensor]:
-        """Take `action` [N, B] and return the step as flat entries.
+        """Take `action` [N, B], or [N, B, A] if continuous, and return the step as flat entries.
 
         They are those of `batch` before the move; `action`, `cost` (local), `usage` [N, B, K],
         `terminated` and `truncated`; and what followed, before any restart, as `next_observation`,
         `next_action_mask`, `next_slot` and `next_state`. Bootstrap unless `terminated`.
         """
+        if self._env.box is not None:
+            action = self._env.box.clipped(action)
         cost, terminated, truncated = self._simulator.step(action)
         self._time += 1
         self.just_cut = self._time >= self._horizon
         truncated = truncated | self.just_cut
         before, self.batch = self.batch, self._observe()
+        self.usage = self._env.usage.in_step(before | self._reported, action)
         step = before | {f"next_{key}": value for key, value in self.batch.items()}
         if (ended := terminated | truncated).any():
             self._simulator.reset(ended)
@@ -147,7 +180,7 @@ class Episodes:
         return step | {
             "action": action.clone(),
             "cost": cost,
-            "usage": self._env.usage.of_actions(action),
+            "usage": self.usage.float(),
             "terminated": terminated,
             "truncated": truncated,
         }
@@ -159,7 +192,11 @@ class Episodes:
         return TensorDict(stacked, batch_size=[*self._time.shape, steps])
 
     def _observe(self) -> dict[str, Tensor]:
-        return with_slot(self._simulator.observe(), self._time % self._env.slots, self._env.slots)
+        seen = dict(self._simulator.observe())
+        self._reported = {"used": seen.pop("used")} if "used" in seen else {}
+        if isinstance(self._env.usage, MeteredUsage) and self._env.usage.known_ahead:
+            seen.setdefault("raw", seen["observation"])
+        return with_slot(seen, self._time % self._env.slots, self._env.slots)
 
 
 def with_slot(seen: dict[str, Tensor], slot: Tensor, slots: int) -> dict[str, Tensor]:
@@ -168,3 +205,14 @@ def with_slot(seen: dict[str, Tensor], slot: Tensor, slots: int) -> dict[str, Te
     if slots > 1:
         observation = torch.cat([observation, torch.eye(slots)[slot]], dim=-1)
     return seen | {"observation": observation, "slot": slot}
+
+
+def priced(uses: Tensor, price: Tensor) -> Tensor:
+    """What actions that use so much, [N, A, K], pay at `price` [N, L, K]: [N, L, A]."""
+    return (price[:, :, None] * uses.to(price)[:, None]).sum(-1)
+
+
+def paid(batch: Batch, uses: Tensor, price: Tensor) -> Tensor:
+    """As `priced`, in each row of `batch`, [N, B, A]. The batch's own `uses` come first."""
+    now = price[torch.arange(len(price))[:, None], batch["slot"]]
+    return (batch["uses"] * now[:, :, None]).sum(-1) if "uses" in batch else priced(uses, now)

@@ -10,10 +10,10 @@ from numba import njit
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy, copied
 from dcc.arrays import Array
-from dcc.errors import require_finite
+from dcc.errors import require_finite, warn
 from dcc.machine import in_lanes
-from dcc.problem.model import Tables
 from dcc.problem.sampling import pick
+from dcc.problem.tables import Tables
 from dcc.seeding import agent_streams, substream, uniform
 
 
@@ -22,8 +22,9 @@ class Measurement:
     """An estimate for each of N agents, over the T steps of the clock."""
 
     cost: Array  # [N] local cost per step
-    profile: Array  # [N, T, K] probability of using each resource in each step
+    profile: Array  # [N, T, K] mean usage of each resource in each step
     occupancy: Array | None = None  # [N, L, S] weight of each slot and state, if finite
+    by_amount: Array | None = None  # [N, T, K, M] `profile`, split by `env.usage.amounts`
 
 
 def run_episodes(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Measurement:
@@ -35,14 +36,28 @@ def run_episodes(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Mea
 
 def _run_compiled(env: LocalEnv, table: Array, episodes: int, seed: int) -> Measurement:
     weights = env.clock.episode_weights
-    cost, taken = np.zeros(env.n_agents), np.zeros((env.n_agents, len(weights), env.n_actions))
+    cost, taken = (
+        np.zeros(env.n_agents),
+        np.zeros((env.n_agents, len(weights), env.usage.table.shape[1])),
+    )
     occupancy = np.zeros(table.shape[:3], np.float32)
     kind, streams = env.model.kind[env.agents], agent_streams(seed, env.agents)
     results = cost, taken, occupancy
     in_lanes(
-        _run_tables, len(kind), env.model.tables, kind, streams, table, episodes, weights, results
+        _run_tables,
+        len(kind),
+        env.model.tables,
+        env.model.period,
+        kind,
+        streams,
+        table,
+        episodes,
+        weights,
+        results,
     )
-    return Measurement(cost, env.usage.expected(taken[:, env.clock.skipped :]), occupancy)
+    columns = np.einsum("ntu,nuc->ntc", taken[:, env.clock.skipped :], env.usage.columns)
+    profile, by_amount = env.usage.folded(columns)
+    return Measurement(cost, profile, occupancy, by_amount)
 
 
 @torch.no_grad()
@@ -52,15 +67,24 @@ def _run_batched(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Mea
     require_finite(policy(copied(running.batch)).numpy(), "policy", env.names)
     generator = torch.Generator().manual_seed(seed + 1)
     active = torch.ones(env.n_agents, episodes)
-    cost, profile = [], []
+    cost, columns, amounts, beyond = [], [], env.usage.amounts, np.zeros_like(env.usage.most)
     for _ in range(clock.episode_steps):
         step = running.step(policy.predict(running.batch, generator))
         cost.append((step["cost"] * active).numpy().mean(1, dtype=float))
-        profile.append((step["usage"] * active[..., None]).numpy().mean(1, dtype=float))
+        usage = (step["usage"] * active[..., None]).numpy()
+        columns.append(amounts.split(usage).mean(1, dtype=float).reshape(env.n_agents, -1))
+        if env.usage.by_state:
+            beyond += (usage - env.usage.most[:, None]).clip(0).mean(1)
         if clock.criterion == "discounted":
             active = active * ~step["terminated"]
     mean_cost = (np.stack(cost[clock.skipped :], axis=1) * clock.weights).sum(1)
-    return Measurement(mean_cost, np.stack(profile[clock.skipped :], axis=1))
+    profile, by_amount = env.usage.folded(np.stack(columns[clock.skipped :], axis=1))
+    if (beyond > 0.05 * profile.sum(1)).any():
+        warn(
+            "Steps use much more than the most that was expected, so budgets and prices may be "
+            "poor. Give the problem a larger most_usage."
+        )
+    return Measurement(mean_cost, profile, None, by_amount)
 
 
 @njit(cache=True, nogil=True)
@@ -73,6 +97,7 @@ def _run_tables(agents: Array, *arguments: Any) -> None:
 def _run_table(
     agent: int,
     tables: Tables,
+    period: int,
     kinds: Array,
     streams: Array,
     policies: Array,
@@ -82,27 +107,32 @@ def _run_table(
 ) -> None:
     kind, stream, policy = kinds[agent], streams[agent], policies[agent]
     taken, occupancy = results[1][agent], results[2][agent]
-    indptr, indices, costs = tables.indptr[kind], tables.indices[kind], tables.cost[kind]
-    aliases, starts = tables.aliases[kind], tables.start_aliases[kind]
+    indptr, costs, starts = tables.indptr, tables.cost, tables.start_aliases[kind]
+    edges, indices, aliases = (
+        tables.aliases.shape[1],
+        tables.indices.ravel(),
+        tables.aliases.ravel(),
+    )
     slots, actions = len(policy), policy.shape[2]
     cost = 0.0
     for episode in range(episodes):
         # Each episode has its own stream, so two policies meet the same luck in it.
         luck, draw = uniform(substream(stream, episode))
-        s, slot = pick(starts, 0, tables.size[kind], draw), 0
+        s, slot, g = pick(starts, 0, tables.size[kind], draw), 0, kind
         for time, weight in enumerate(weights):
             luck, draw = uniform(luck)
-            action = 0
+            action, first = 0, np.int64(tables.first[g, s])
             for a in range(actions):
                 p = policy[slot, s, a]
-                taken[time, a] += p / episodes
+                taken[time, first + a] += p / episodes
                 if p > 0 and draw >= 0:
                     action = a
                 draw -= p
             occupancy[slot, s] += weight / episodes
-            cost += weight * costs[s, action]
+            cost += weight * costs[g, s, action]
             luck, draw = uniform(luck)
-            row = s * actions + action
-            s = int(indices[pick(aliases, indptr[row], indptr[row + 1], draw)])
+            row, own = s * actions + action, g * edges
+            s = int(indices[pick(aliases, own + indptr[g, row], own + indptr[g, row + 1], draw)])
+            g = g + 1 if g + 1 < kind + period else kind
             slot = slot + 1 if slot + 1 < slots else 0
     results[0][agent] = cost / episodes

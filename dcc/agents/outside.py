@@ -3,10 +3,11 @@
 import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 from torch import Tensor
 
 from dcc.agents.local_env import LocalEnv
@@ -25,6 +26,21 @@ def made_legal(action: Tensor, mask: Tensor) -> Tensor:
         )
     allowed = mask.gather(-1, action[..., None])[..., 0]
     return torch.where(allowed, action, mask.byte().argmax(-1))
+
+
+def taken(env: LocalEnv, action: Any, mask: Tensor) -> Tensor:
+    """What another library's `action` [N, B, ...] comes to: it is made legal, or a vector."""
+    if env.box is None:
+        return made_legal(torch.as_tensor(action).reshape(mask.shape[:2]).long(), mask)
+    if (action := torch.as_tensor(action).float()).numel() != mask.numel() or action.isnan().any():
+        raise InputError(f"An action should be {env.n_actions} number(s), and none of them NaN.")
+    return action.reshape(mask.shape)
+
+
+def action_space(env: LocalEnv, row: int) -> Box | Discrete:
+    if env.box is None:
+        return Discrete(env.n_actions)
+    return Box(env.box.low[row, 0].numpy(), env.box.high[row, 0].numpy())
 
 
 def feature_space(env: LocalEnv) -> Box:

@@ -12,7 +12,8 @@ from dcc.agents.local_env import Batch, LocalEnv
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.exact.planning import greedy
-from dcc.problem.usage import without_resources
+from dcc.problem.slots import repeated
+from dcc.problem.usage import sparing, without_resources
 
 
 class Policy(nn.Module):
@@ -39,8 +40,11 @@ class Policy(nn.Module):
     @torch.no_grad()
     def tabulate(self, env: LocalEnv, *, abstain: bool = False) -> Array:
         """Probabilities [N, L, S, A] on a finite problem; with `abstain`, using no resource."""
-        policy = Abstaining(self, env.uses) if abstain else self
-        slots = [policy(env.every_state(slot)).clone() for slot in range(env.slots)]
+        batches = map(env.every_state, range(env.slots))
+        if abstain:
+            masks = repeated(_allowed(env, abstain), env.slots, axis=1).swapaxes(0, 1)
+            batches = map(_masked, batches, map(torch.from_numpy, masks))
+        slots = [self(batch).clone() for batch in batches]
         return torch.stack(slots, dim=1).float().numpy()
 
 
@@ -86,10 +90,7 @@ class GreedyPolicy(Policy):
         return _table_sizes(self.values)
 
     def tabulate(self, env: LocalEnv, *, abstain: bool = False) -> Array:
-        allowed = env.model.tables.legal[env.model.kind[env.agents]]
-        if abstain:
-            allowed = without_resources(allowed, env.usage.using)
-        return np.asarray(greedy(self.values.numpy(), allowed))
+        return np.asarray(greedy(self.values.numpy(), _allowed(env, abstain)))
 
 
 class Abstaining(Policy):
@@ -104,7 +105,26 @@ class Abstaining(Policy):
 
     def forward(self, batch: Batch) -> Tensor:
         mask = without_resources(batch["action_mask"], self.using)
-        probabilities: Tensor = self.policy({**batch, "action_mask": mask})
+        probabilities: Tensor = self.policy(_masked(batch, mask))
+        return probabilities
+
+    def built_for(self) -> dict[str, int]:
+        return self.policy.built_for()
+
+
+class Sparing(Policy):
+    """As `Abstaining`, for amounts: it takes the legal actions of least `uses` [N, A, K]."""
+
+    uses: Tensor
+
+    def __init__(self, policy: Policy, uses: Tensor) -> None:
+        super().__init__()
+        self.policy = policy
+        self.register_buffer("uses", uses.clone())
+
+    def forward(self, batch: Batch) -> Tensor:
+        mask = sparing(batch["action_mask"], self.uses[:, None])
+        probabilities: Tensor = self.policy(_masked(batch, mask))
         return probabilities
 
     def built_for(self) -> dict[str, int]:
@@ -152,6 +172,16 @@ class Joined(Policy):
 def copied(batch: Batch) -> dict[str, Tensor]:
     """`batch`, for a policy that may work on it in place."""
     return {key: value.clone() for key, value in batch.items()}
+
+
+def _masked(batch: Batch, mask: Tensor) -> dict[str, Tensor]:
+    return {**batch, "action_mask": mask}
+
+
+def _allowed(env: LocalEnv, abstain: bool) -> Array:
+    """The masks of a finite problem, [N, L or 1, S, A]."""
+    legal = env.model.legal(env.agents, env.slots)
+    return np.ascontiguousarray(env.usage.sparing(legal)) if abstain else legal
 
 
 def _own_table(table: ArrayLike | Tensor) -> Tensor:

@@ -17,8 +17,8 @@ from dcc.files.versions import read_json
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.finite import FiniteProblem, finite
 
-SILENT, ADMITTED = 1, 2
-"""The versions of the format. A policy that needs no server is written in the first."""
+SILENT, ADMITTED, VARYING = 1, 2, 3
+"""The versions of the format. A policy is written in the first that can hold it."""
 
 
 def table_of(policy: Policy) -> Array | None:
@@ -35,7 +35,8 @@ def policy_json(problem: SharedResourceProblem, policy: Policy) -> Iterator[str]
     admitted = policy if isinstance(policy, AdmittedPolicy) else None
     head = {"format_version": SILENT, "actions": problem.actions, "slots": table.shape[1]}
     if admitted is not None:
-        head |= {"format_version": ADMITTED} | bids_file.server_entries(problem, admitted)
+        version = VARYING if bids_file.varies(admitted.server) else ADMITTED
+        head |= {"format_version": version} | bids_file.server_entries(problem, admitted)
     yield json.dumps(head).removesuffix("}") + ', "agents": ['
     for agent, name in enumerate(problem.names):
         states = problem.model.of(agent).states
@@ -59,7 +60,7 @@ def read_policy_json(path: Path, problem: SharedResourceProblem) -> Policy:
     """The policy in an exported file, whose agents are matched by name."""
     if not problem.is_finite:
         raise InputError(f"{type(problem).__name__} has no finite model for {path} to be about.")
-    problem, stored = finite(problem), read_json(path, ADMITTED)
+    problem, stored = finite(problem), read_json(path, VARYING)
     try:
         if tuple(stored["actions"]) != problem.actions:
             raise ValueError(f"its actions are not {list(problem.actions)}")
@@ -68,7 +69,7 @@ def read_policy_json(path: Path, problem: SharedResourceProblem) -> Policy:
             policy: Policy = TablePolicy(chances := _table(entries, problem, "probabilities"))
         else:
             values = _table(entries, problem, bids_file.values_of)
-            legal = problem.model.tables.legal[problem.model.kind, None]
+            legal = problem.model.legal(slice(None), values.shape[1])
             chances = np.broadcast_to(legal / legal.sum(-1, keepdims=True), values.shape)
             chances = _table(entries, problem, "requests") if stored["bonus"] else chances
             if chances.shape != values.shape:

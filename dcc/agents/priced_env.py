@@ -4,13 +4,12 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-import torch
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dcc.agents.local_env import Batch, Episodes, LocalEnv
-from dcc.agents.outside import feature_space, made_legal
+from dcc.agents.outside import feature_space, taken
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.settings import whole
@@ -21,7 +20,8 @@ class PricedEnv(gymnasium.Env):
 
     An observation is a vector of features or, if `tabular`, one index for the slot and the state.
     Info holds `action_mask`, and after a step also `cost` (local) and `usage` [K]. An action that
-    the mask forbids is replaced by the first legal one.
+    the mask forbids is replaced by the first legal one. Continuous actions run from -1 to 1, which
+    stand for the problem's own bounds.
     """
 
     def __init__(
@@ -34,7 +34,7 @@ class PricedEnv(gymnasium.Env):
         self.name = env.names[agent]
         self.discount = env.discount
         self.price = price
-        self.action_space = Discrete(env.n_actions)
+        self.action_space = Box(-1, 1, (env.n_actions,)) if env.box else Discrete(env.n_actions)
         if not tabular:
             self.observation_space = feature_space(self._env)
         elif env.is_finite:
@@ -47,7 +47,7 @@ class PricedEnv(gymnasium.Env):
 
     @property
     def price(self) -> ArrayLike:
-        """What one use costs, [L, K]. Set it at any time, to a number, [K] or [L, K]."""
+        """What a unit of usage costs, [L, K]. Set it at any time, to a number, [K] or [L, K]."""
         return self._price
 
     @price.setter
@@ -72,8 +72,9 @@ class PricedEnv(gymnasium.Env):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         episodes = self._running()
-        chosen, mask = torch.tensor([[int(action)]]), episodes.batch["action_mask"]
-        step = episodes.step(made_legal(chosen, mask))
+        box = self._env.box
+        chosen = taken(self._env, action if box else int(action), episodes.batch["action_mask"])
+        step = episodes.step(box.scaled(chosen) if box else chosen)
         cost, usage = float(step["cost"]), step["usage"].numpy()[0, 0]
         reward = -cost - float(self._price[int(step["slot"])] @ usage)
         terminated, truncated = bool(step["terminated"]), bool(step["truncated"])

@@ -10,14 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from dcc.agents.continuous import ContinuousPolicy
 from dcc.agents.fit import MEMORY, keeps_memory
 from dcc.agents.learner import LocalLearner
-from dcc.agents.local_env import Batch, LocalEnv
+from dcc.agents.local_env import Batch, LocalEnv, paid
 from dcc.agents.outside import global_seeds
 from dcc.agents.policy import GreedyPolicy, Policy
 from dcc.agents.priced_env import PricedEnv, agent_input
 from dcc.arrays import State
 from dcc.errors import InputError, TrainingError
+from dcc.problem.actions import Continuous
 from dcc.seeding import derive_seed
 
 _MODEL = "model that bids"  # in an agent's state, beside the price that it last learned at
@@ -55,6 +57,7 @@ class SingleAgentLearner(LocalLearner):
     def actor(self, model: Any) -> Callable[[Tensor], Any]:
         """What scores the actions, [B, A], of B observations. The best legal action is taken.
 
+        For continuous actions it gives those, from -1 to 1 as in the environment.
         It must be an `nn.Module`, of which the policy keeps a copy, unless the problem is finite.
         """
 
@@ -65,16 +68,21 @@ class SingleAgentLearner(LocalLearner):
     def save(self, model: Any) -> Any:
         """All that `train` changes, as plain data.
 
-        The default serves an array, anything with a `state_dict`, and a dict of those and numbers.
+        The default serves an array, anything with a `state_dict`, a dict of those and numbers, and
+        the parameters of a Stable-Baselines3 model.
         """
         if isinstance(model, dict):
             return {key: SingleAgentLearner.save(self, part) for key, part in model.items()}
+        if hasattr(model, "set_parameters") and not hasattr(model, "state_dict"):
+            return model.get_parameters()
         return model.state_dict() if hasattr(model, "state_dict") else model
 
     def load(self, model: Any, saved: Any) -> None:
         """Put what `save` returned back into `model`, in place."""
         if hasattr(model, "load_state_dict"):
             model.load_state_dict(saved)
+        elif hasattr(model, "set_parameters"):
+            model.set_parameters(saved)
         elif isinstance(model, np.ndarray | Tensor):
             with torch.no_grad():
                 model[...] = saved
@@ -118,13 +126,16 @@ class SingleAgentLearner(LocalLearner):
         scores = self._frozen(self.actor)
         if isinstance(scores, Tensor):
             return GreedyPolicy(-scores)
+        if self._group.box is not None:
+            return _ContinuousActors(scores, self._group.names, self._group.box)
         return _ActorPolicy(scores, self._group.names)
 
     def bid_values(self, price: Tensor) -> nn.Module | Tensor:
-        scores, paid = self._frozen(self.q_values), self._group.action_prices(self._price)
+        scores, env = self._frozen(self.q_values), self._group
         if isinstance(scores, Tensor):
-            return -scores - paid[:, :, None]
-        return _CriticValues(scores, self._group.names, paid)
+            prices = env.usage.spread(env.usage.priced(self._price.numpy()))
+            return -scores - torch.from_numpy(prices).float()
+        return _CriticValues(scores, env, self._price)
 
     def _can_bid(self) -> bool:
         own = type(self).q_values, type(self).bid_values
@@ -204,20 +215,36 @@ class _ActorPolicy(Policy):
         return torch.eye(mask.shape[-1])[scores.masked_fill(~mask, -torch.inf).argmax(-1)]
 
 
-class _CriticValues(nn.Module):
-    """Minus each agent's own Q-network, less the prices `paid` [N, L, A] that it learned at."""
+class _ContinuousActors(ContinuousPolicy):
+    """Each agent takes the action of its own network, scaled to the problem's bounds."""
 
-    paid: Tensor
-
-    def __init__(self, critics: Sequence[nn.Module], names: Sequence[str], paid: Tensor) -> None:
+    def __init__(self, actors: Sequence[nn.Module], names: Sequence[str], box: Continuous) -> None:
         super().__init__()
-        self.critics = nn.ModuleList(critics)
-        self.register_buffer("paid", paid.clone())
-        self._names = names
+        self.actors = nn.ModuleList(actors)
+        self._names, self._box = names, box
+
+    def built_for(self) -> dict[str, int]:
+        return {"agents": len(self._names), "actions": self._box.low.shape[2]}
 
     def forward(self, batch: Batch) -> Tensor:
-        scores = _scores(list(self.critics), batch["observation"], self._names, self.paid.shape[2])
-        return -scores - self.paid[torch.arange(len(scores))[:, None], batch["slot"]]
+        size = self._box.low.shape[2]
+        return self._box.scaled(_scores(list(self.actors), batch["observation"], self._names, size))
+
+
+class _CriticValues(nn.Module):
+    """Minus each agent's own Q-network, less what actions pay at the `price` that it learned at."""
+
+    price: Tensor
+
+    def __init__(self, critics: Sequence[nn.Module], env: LocalEnv, price: Tensor) -> None:
+        super().__init__()
+        self.critics = nn.ModuleList(critics)
+        self.register_buffer("price", price.clone())
+        self._names, self._uses = env.names, env.uses
+
+    def forward(self, batch: Batch) -> Tensor:
+        scores = _scores(list(self.critics), batch["observation"], self._names, self._uses.shape[1])
+        return -scores - paid(batch, self._uses, self.price)
 
 
 def _scores(actors: Sequence[Any], inputs: Tensor, names: Sequence[str], actions: int) -> Tensor:
@@ -227,7 +254,8 @@ def _scores(actors: Sequence[Any], inputs: Tensor, names: Sequence[str], actions
         scores = torch.as_tensor(actor(seen.clone())).float()
         if scores.shape != (seen.shape[0], actions):
             raise InputError(
-                f"An actor must give one score for each action, [{len(seen)}, {actions}] for "
+                f"An actor must give one score for each action, or a continuous action's numbers: "
+                f"[{len(seen)}, {actions}] for "
                 f"{len(seen)} observations, but it gave {list(scores.shape)}."
             )
         if not torch.compiler.is_exporting() and scores.isnan().any():

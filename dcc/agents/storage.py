@@ -8,8 +8,9 @@ from torch import nn
 
 from dcc.admission.rule import Rule
 from dcc.admission.server import Server
-from dcc.agents.admitted import AdmittedPolicy
-from dcc.agents.policy import Abstaining, Blend, Joined, TablePolicy
+from dcc.agents.admitted import AdmittedPolicy, CutBack
+from dcc.agents.continuous import ContinuousPolicy, Idle, blended, joined
+from dcc.agents.policy import Abstaining, Blend, Joined, Sparing, TablePolicy
 from dcc.agents.values import ValueTable
 from dcc.arrays import Array, State
 
@@ -23,15 +24,19 @@ def policy_state(policy: nn.Module) -> State:
         return {"type": "table", "probabilities": policy.probabilities}
     if type(policy) is Abstaining:
         return {"type": "abstaining", "using": policy.using, "policy": policy_state(policy.policy)}
-    if type(policy) is Blend:
+    if type(policy) is Sparing:
+        return {"type": "sparing", "uses": policy.uses, "policy": policy_state(policy.policy)}
+    if type(policy) is Idle:
+        return {"type": "idle", "action": policy.action}
+    if isinstance(policy, Blend):
         parts = [policy_state(part) for part in policy.policies]
         return {"type": "blend", "weights": policy.weights, "policies": parts}
-    if type(policy) is Joined:
+    if isinstance(policy, Joined):
         parts = [policy_state(part) for part in policy.policies]
         return {"type": "joined", "groups": policy.groups, "policies": parts}
     if type(policy) is ValueTable:
         return {"type": "values", "values": policy.values}
-    if type(policy) is AdmittedPolicy:
+    if isinstance(policy, AdmittedPolicy):
         return {
             "type": "admitted",
             "asking": policy_state(policy.asking),
@@ -53,7 +58,8 @@ def restore_policy(
             values = state["values"] and restore_policy(state["values"], blank_values or blank)
             admission = Rule(**state["rule"]), Server(**state["server"]), tuple(state["names"])
             asking = restore_policy(state["asking"], blank, agents)
-            return AdmittedPolicy(asking, values, *admission, state["price"])
+            kind = CutBack if isinstance(asking, ContinuousPolicy) else AdmittedPolicy
+            return kind(asking, values, *admission, state["price"])
         case "values":
             return ValueTable(state["values"])
         case "table":
@@ -61,13 +67,17 @@ def restore_policy(
         case "abstaining":
             uses = state["using"].transpose(1, 2).float()
             return Abstaining(restore_policy(state["policy"], blank, agents), uses)
+        case "sparing":
+            return Sparing(restore_policy(state["policy"], blank, agents), state["uses"])
+        case "idle":
+            return Idle(state["action"])
         case "blend":
             parts = [restore_policy(part, blank, agents) for part in state["policies"]]
-            return Blend(parts, state["weights"])
+            return blended(parts, state["weights"])
         case "joined":
             groups = [np.asarray(group) for group in state["groups"]]
             pairs = zip(state["policies"], groups, strict=True)
-            return Joined([restore_policy(part, blank, group) for part, group in pairs], groups)
+            return joined([restore_policy(part, blank, group) for part, group in pairs], groups)
     policy = blank(agents)
     policy.load_state_dict(state["weights"])
     return policy

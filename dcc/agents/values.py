@@ -13,6 +13,7 @@ from dcc.agents.policy import copied
 from dcc.arrays import Array
 from dcc.errors import InputError, require_finite
 from dcc.exact.planning import UNKNOWN
+from dcc.problem.slots import repeated
 
 
 class ValueTable(nn.Module):
@@ -36,14 +37,15 @@ def checked_values(learner: LocalLearner, env: LocalEnv, price: Array) -> nn.Mod
     if not env.is_finite:
         if not isinstance(given, nn.Module):
             raise InputError(f"{subject} must return an nn.Module on a problem that is not finite.")
-        batch = env.start(copies=5, seed=0).batch
+        batch = env.with_uses(env.start(copies=5, seed=0).batch)
         _legal_values(subject, env, given(copied(batch)), batch["action_mask"].numpy())
         return given
-    legal = env.model.tables.legal[env.model.kind[env.agents]]
+    legal = repeated(env.model.legal(env.agents, env.slots), env.slots, axis=1)
     if isinstance(given, nn.Module):
-        slots = (given(env.every_state(slot)) for slot in range(env.slots))
-        given = np.stack([_legal_values(subject, env, each, legal) for each in slots], axis=1)
-    values = _legal_values(subject, env, given, legal[:, None].repeat(env.slots, axis=1))
+        slots = (given(env.with_uses(env.every_state(slot))) for slot in range(env.slots))
+        pairs = zip(slots, legal.swapaxes(0, 1), strict=True)
+        given = np.stack([_legal_values(subject, env, *pair) for pair in pairs], axis=1)
+    values = _legal_values(subject, env, given, legal)
     # Only differences within a state count, and single precision keeps those.
     least = values.min(-1, keepdims=True)
     return ValueTable(np.where(values < UNKNOWN / 2, values - least, UNKNOWN))

@@ -7,7 +7,8 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from dcc import plugins
-from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.admitted import AdmittedPolicy, requesting
+from dcc.agents.choice import suit_actions
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import run_episodes
 from dcc.agents.policy import Policy, TablePolicy
@@ -15,8 +16,9 @@ from dcc.agents.storage import policy_state, restore_policy
 from dcc.arrays import Array, State
 from dcc.errors import InputError, require_finite
 from dcc.exact.load import Load
+from dcc.joint.controller import served_by
 from dcc.joint.evaluation import evaluate, simulated
-from dcc.problem.base import SharedResourceProblem, capacities
+from dcc.problem.base import SharedResourceProblem, action_kind, capacities
 from dcc.problem.clock import Criterion, Slots
 from dcc.problem.memory import require_memory
 from dcc.seeding import derive_seed
@@ -68,6 +70,9 @@ class Baseline(Trainer):
     supports_average: ClassVar[bool] = False
     """Whether it can minimise the long-run average cost as well as the discounted one."""
 
+    action_kinds: ClassVar[tuple[str, ...]] = ("discrete",)
+    """Which actions it can learn: "discrete", "continuous", or both."""
+
     def __init__(
         self, problem: SharedResourceProblem, *, callbacks: Sequence[Callback] = (), **settings: Any
     ) -> None:
@@ -80,7 +85,14 @@ class Baseline(Trainer):
                 f"The method {self.method} does not learn for the average criterion on "
                 f"{type(problem).__name__}. Use the discounted criterion."
             )
+        if (kind := action_kind(problem)) not in self.action_kinds:
+            raise InputError(
+                f"The method {self.method} cannot learn the {kind} actions of "
+                f"{type(problem).__name__}. Use ippo, mappo, or dcc with ppo."
+            )
+        suit_actions(s, problem)
         self.env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
+        s.slots = self.env.slots
         require_memory(problem, self.env.clock)
         super().__init__(problem, self.env.clock, s.steps, s.rounds, s.seed, callbacks)
         self._best: State = {}
@@ -145,7 +157,7 @@ class Baseline(Trainer):
         if isinstance(policy, AdmittedPolicy):
             return policy
         if capacities(self.problem):
-            return AdmittedPolicy.requesting(self.problem, policy, self.env)
+            return requesting(self.problem, policy, self.env)
         if not (self.problem.is_finite and policy.independent):
             return policy
         return TablePolicy(policy.tabulate(self.env))
@@ -156,7 +168,7 @@ class Baseline(Trainer):
         measured = run_episodes(self.env, policy, episodes, seed)
         self.evaluation_steps += episodes * clock.episode_steps
         require_finite(measured.cost, "local cost", problem.names)
-        paid = Load.coarse(problem).paid(measured.profile, clock.weights)
+        paid = Load.coarse(problem).paid(measured.profile, measured.by_amount, clock.weights)
         return float((measured.cost + paid).mean()), clock.by_slot(measured.profile)
 
     def _measure_together(self, policy: Policy, seed: int) -> tuple[float, Array]:
@@ -169,6 +181,7 @@ class Baseline(Trainer):
 
     def _result(self) -> Result:
         policy = restore_policy(self._best["policy"], self.blank_policy)
+        policy = served_by(self.problem, policy)
         rounds = {"rounds": self.round, "best_round": self._best["round"]}
         fields = rounds | self._progress() | self._bound_fields(self.bounds)
         return Result.of(self.problem, policy, self.clock, **fields)

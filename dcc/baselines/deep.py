@@ -23,7 +23,10 @@ class DeepBaseline(Baseline):
     """Whether every agent learns from the fleet's mean cost rather than its own."""
 
     def _setup(self, seed: int) -> None:
-        self._agents = type(self).Agents(self.env, self.settings, seed)
+        self._agents = self._kind_of_agents()(self.env, self.settings, seed)
+
+    def _kind_of_agents(self) -> Callable[..., DeepAgents]:
+        return type(self).Agents
 
     def _learn(self, steps: int, seed: int) -> Metrics:
         env, system = self.env, _Team if self.common else LimitedSystem

@@ -10,8 +10,7 @@ import numpy as np
 
 from dcc import plugins
 from dcc.admission.rule import Rule
-from dcc.admission.server import Server
-from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.admitted import admitted
 from dcc.agents.policy import GreedyPolicy, Policy, TablePolicy
 from dcc.agents.values import ValueTable
 from dcc.arrays import Array
@@ -38,15 +37,16 @@ class IndexPolicy(Baseline):
         super().__init__(problem, **settings)
         self.steps = 0
         if (
-            not problem.is_finite
+            not (problem.is_finite and self.env.usage.is_unit and self.env.period == 1)
             or problem.uses.shape[1:] != (2, 1)
             or (problem.uses != [[0], [1]]).any()
         ):
             raise InputError(
                 f"The method {self.method} needs a finite problem with one resource and two "
-                "actions, of which the second uses it, such as restless-bandit."
+                "actions, of which the second uses one unit, and that does not vary by slot, such "
+                "as restless-bandit."
             )
-        self._price = best_price(problem, self.clock.criterion)
+        self._price = best_price(problem, self.clock.criterion)[0]
         self._index = self._indices()
 
     @abstractmethod
@@ -60,8 +60,7 @@ class IndexPolicy(Baseline):
         values = np.stack([self._index, 0 * self._index], axis=-1)[:, None]
         values = values.repeat(self.clock.slots, axis=1)
         asking = TablePolicy(GreedyPolicy(values).tabulate(self.env))
-        fleet = Server.of(self.problem), self.problem.names, self._price
-        return AdmittedPolicy(asking, ValueTable(values), Rule(), *fleet)
+        return admitted(self.problem, asking, ValueTable(values), Rule(), self._price)
 
     def _measure_together(self, policy: Policy, seed: int) -> tuple[float, Array]:
         found = evaluate(self.problem, policy, criterion=self.clock.criterion)

@@ -13,9 +13,12 @@ from dcc.agents.policy import GreedyPolicy, Policy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline, BaselineSettings
 from dcc.exact.load import Load
-from dcc.problem.base import SharedResourceProblem
-from dcc.problem.model import Tables, padded
+from dcc.problem.base import SharedResourceProblem, period_of, usage_of
+from dcc.problem.model import padded
+from dcc.problem.resource import rooms
 from dcc.problem.sampling import pick
+from dcc.problem.slots import repeated
+from dcc.problem.tables import Tables
 from dcc.seeding import agent_streams, uniform
 from dcc.settings import Count, Positive, Share, configurable
 
@@ -86,8 +89,8 @@ class IQL(Baseline):
 
     def _setup(self, seed: int) -> None:
         env = self.env
-        legal = env.model.tables.legal[env.model.kind]
-        self._q = np.where(legal, 0.0, np.inf)[:, None].repeat(env.slots, axis=1)
+        legal = repeated(env.model.legal(env.agents, env.slots), env.slots, axis=1)
+        self._q = np.where(legal, 0.0, np.inf)
         self._visits = np.zeros(self._q.shape, np.uint32)
         self._gain = np.zeros(env.n_agents)
 
@@ -105,6 +108,7 @@ class IQL(Baseline):
             most_rate=s.learning_rate or 1.0,
             gain_rate=_GAIN_RATE if s.centre or s.criterion == "average" else 0.0,
             common=self.common,
+            period=model.period,
         )
         streams, loads = agent_streams(seed, self.env.agents), _Loads.of(self.problem)
         learned = self._q, self._visits, self._gain
@@ -139,17 +143,27 @@ class CommonIQL(IQL):
 class _Loads(NamedTuple):
     """Congestion as a table, since a compiled loop cannot call the problem's curves."""
 
-    level: Array  # [N, A, K] what each action adds to the number of the load
-    amount: Array  # [N, A, K] and to the load itself
-    unit_cost: Array  # [K, loads]
-    room: Array  # [K]
+    level: Array  # [N, U, K] what each row of the table of usage adds to the number of the load
+    amount: Array  # [N, U, K] and to the load itself
+    unit_cost: Array  # [K, P, loads]
+    room: Array  # [P, K]
 
     @classmethod
     def of(cls, problem: SharedResourceProblem) -> "_Loads":
-        load = Load.fine(problem)
-        level = np.ascontiguousarray(problem.uses * load.levels.T[:, None], np.int64)
-        amount, room = problem.uses * problem.weights[:, None], [r.room for r in load.resources]
-        return cls(level, amount, padded(load.unit_costs, float), np.array(room))
+        usage = usage_of(problem)
+        load = Load.fine(problem, amounts := usage.exact_amounts())
+        levels = np.stack([lattice.levels for lattice in load.lattices], axis=1)[:, None]
+        parts = amounts.split(usage.table)
+        level = np.take_along_axis(levels, parts.argmax(3)[..., None], 3)[..., 0] * (
+            usage.table > 0
+        )
+        amount, room = (
+            usage.table * problem.weights[:, None],
+            rooms(load.resources, period_of(problem)),
+        )
+        return cls(
+            np.ascontiguousarray(level, np.int64), amount, padded(load.unit_costs, float), room
+        )
 
 
 class _Schedule(NamedTuple):
@@ -164,6 +178,7 @@ class _Schedule(NamedTuple):
     most_rate: float
     gain_rate: float
     common: bool
+    period: int  # of the models
 
 
 @njit(cache=True, error_model="numpy")
@@ -194,10 +209,12 @@ def _learn(
     limited = np.isfinite(room).any()
     state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
     done = np.zeros(agents, np.uint32) if limited else action  # what they do, if refused
+    first = np.zeros(agents, np.uint32)  # of the state's rows in the table of usage
     cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
     for step in range(schedule.steps):
         time = step % schedule.length
         now, then = np.uint32(time % slots), np.uint32((time + 1) % slots)
+        phase, hour = time % schedule.period, np.uint32(time % len(room))
         if time == 0:
             decays = (schedule.before + step) // _DECAY_STEPS
             exploration = schedule.exploration * schedule.exploration_decay**decays
@@ -207,7 +224,7 @@ def _learn(
 
         for i in range(agents):
             stream, draw = uniform(streams[i])
-            g, s, best, least = kind[i], state[i], 0, math.inf
+            g, s, best, least = kind[i] + phase, state[i], 0, math.inf
             for a in range(actions):
                 value = q[i, now, s, a]
                 best = a if value < least else best
@@ -219,23 +236,24 @@ def _learn(
                     if legal[g, s, a] and value < least:
                         best, least = a, value
             streams[i], action[i], cost[i] = stream, best, local[g, s, best]
+            first[i] = tables.first[g, s]
 
         if limited:
             streams[0], draw = uniform(streams[0])
-            _refuse(loads, q[:, now], state, action, int(draw * agents), done)
+            _refuse(amount, room[hour], q[:, now], state, first, action, int(draw * agents), done)
             for i in range(agents):
-                cost[i] = local[kind[i], state[i], done[i]]
+                cost[i] = local[kind[i] + phase, state[i], done[i]]
         for k in range(len(unit_cost)):
             load = 0
             for i in range(agents):
-                load += level[i, done[i], k]
+                load += level[i, first[i] + done[i], k]
             for i in range(agents):
-                cost[i] += amount[i, done[i], k] * unit_cost[k, load]
+                cost[i] += amount[i, first[i] + done[i], k] * unit_cost[k, hour, load]
         if schedule.common:
             cost[:] = cost.mean()
 
         for i in range(agents):
-            g, s, taken = kind[i], state[i], action[i]
+            g, s, taken = kind[i] + phase, state[i], action[i]
             streams[i], draw = uniform(streams[i])
             row, offset = np.uint32(s * actions + done[i]), g * edges
             edge = pick(aliases, offset + indptr[g, row], offset + indptr[g, row + 1], draw)
@@ -254,23 +272,37 @@ def _learn(
 
 
 @njit(cache=True)
-def _refuse(loads: _Loads, q: Array, state: Array, action: Array, first: int, done: Array) -> None:
-    """Serve forced uses, then requests from agent `first` on. The rest do their best without."""
-    amount, load = loads.amount, np.zeros(len(loads.room))
-    for forced in (True, False):
-        for turn in range(len(state)):
-            i, free, least = (first + turn) % len(state), -1, math.inf
-            done[i] = action[i] if forced else done[i]
-            if not amount[i, action[i]].any():
-                continue
-            for a in range(q.shape[2]):
-                if q[i, state[i], a] < least and not amount[i, a].any():
-                    free, least = a, q[i, state[i], a]
-            if forced == (free < 0):
-                fits = True
-                for k in range(len(load)):
-                    fits &= load[k] + amount[i, action[i], k] <= loads.room[k]
-                if fits or forced:
-                    load += amount[i, action[i]]
-                else:
-                    done[i] = free
+def _refuse(
+    amount: Array,
+    room: Array,
+    q: Array,
+    state: Array,
+    first: Array,
+    action: Array,
+    head: int,
+    done: Array,
+) -> None:
+    """Serve forced uses, then requests from agent `head` on. The rest do their best without."""
+    (agents, _, actions), load = q.shape, np.zeros(len(room))
+    held, free = np.full((agents, len(room)), np.inf), np.full(agents, -1)
+    for i in range(agents):
+        values, least = q[i, state[i]], math.inf
+        for a in range(actions):
+            for k in range(len(room) if values[a] < math.inf else 0):
+                held[i, k] = min(held[i, k], amount[i, first[i] + a, k])
+        for a in range(actions):
+            spares = True
+            for k in range(len(room)):
+                spares &= amount[i, first[i] + a, k] == held[i, k]
+            if spares and values[a] < math.inf and (a == action[i] or values[a] < least):
+                free[i], least = a, -math.inf if a == action[i] else values[a]
+        done[i] = action[i] if free[i] < 0 else free[i]
+        for k in range(len(room)):
+            load[k] += amount[i, first[i] + done[i], k]
+    for turn in range(agents):
+        i, fits = (head + turn) % agents, True
+        for k in range(len(room) if done[i] != action[i] else 0):
+            fits &= load[k] + (amount[i, first[i] + action[i], k] - held[i, k]) <= room[k]
+        for k in range(len(room) if done[i] != action[i] and fits else 0):
+            load[k] += amount[i, first[i] + action[i], k] - held[i, k]
+        done[i] = action[i] if fits else done[i]

@@ -1,6 +1,6 @@
 """Multi-agent PPO under real congestion, with critics that see one agent or the whole fleet."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -10,9 +10,10 @@ from torch import Tensor
 from dcc.baselines.base import BaselineSettings
 from dcc.baselines.deep import DeepBaseline
 from dcc.errors import InputError
+from dcc.learners.deep import DeepAgents
 from dcc.learners.deep_settings import PPOSettings
 from dcc.learners.experience import Steps
-from dcc.learners.ppo import PPOAgents
+from dcc.learners.ppo import GaussianPPOAgents, PPOAgents
 from dcc.settings import NonNegative, configurable
 
 _MOST_NUMBERS = 500_000_000  # in the critics' inputs for one rollout: 2 GB
@@ -44,6 +45,8 @@ class IPPO(DeepBaseline):
     """Independent PPO: each agent's actor and critic see only its own observation."""
 
     Agents = PPOAgents
+    ContinuousAgents: ClassVar[type[PPOAgents]] = GaussianPPOAgents
+    action_kinds = ("discrete", "continuous")
     Settings = IPPOSettings
     settings: IPPOSettings
     paper: ClassVar[Mapping[str, Any]] = {
@@ -66,6 +69,9 @@ class IPPO(DeepBaseline):
     def _setup(self, seed: int) -> None:
         self.common = self.settings.common
         super()._setup(seed)
+
+    def _kind_of_agents(self) -> Callable[..., DeepAgents]:
+        return self.ContinuousAgents if self.env.box else super()._kind_of_agents()
 
 
 class _CentralCritics(PPOAgents):
@@ -94,10 +100,15 @@ class _CentralCritics(PPOAgents):
         return batch.set("state_inputs", torch.cat([own, fleet.expand(len(own), -1, -1)], dim=-1))
 
 
+class _GaussianCentralCritics(_CentralCritics, GaussianPPOAgents):
+    """The same, for continuous actions."""
+
+
 class MAPPO(IPPO):
     """PPO with centralised critics. Actors still see only their own agent, so they run alone."""
 
     Agents = _CentralCritics
+    ContinuousAgents = _GaussianCentralCritics
     Settings = MAPPOSettings
     settings: MAPPOSettings
     paper: ClassVar[Mapping[str, Any]] = {**IPPO.paper, "critic_view": "all"}

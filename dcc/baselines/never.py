@@ -8,15 +8,17 @@ from torch import Tensor
 
 from dcc import plugins
 from dcc.agents.choice import refuse_unfit
+from dcc.agents.continuous import abstaining
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import Batch, LocalEnv
-from dcc.agents.policy import Abstaining, Policy, TablePolicy
+from dcc.agents.policy import Policy, TablePolicy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline
 from dcc.exact.never import never_table
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, action_kind, usage_of
 from dcc.problem.simulator import Simulator
-from dcc.problem.usage import Usage, without_resources
+from dcc.problem.slots import repeated
+from dcc.problem.usage import Usage, sparing
 from dcc.seeding import derive_seed
 
 
@@ -28,10 +30,12 @@ class Never(Baseline):
     """
 
     supports_average = True
+    action_kinds = ("discrete", "continuous")
 
     def __init__(self, problem: SharedResourceProblem, **settings: Any) -> None:
         self._learner: LocalLearner | None = None
-        if not problem.is_finite and (~problem.uses.any(2)).sum(1).max() > 1:
+        choices = (~usage_of(problem).using).sum(2).max() * (action_kind(problem) == "discrete")
+        if not problem.is_finite and choices > 1:
             self._learner = learner = plugins.build("learner", "ppo", LocalLearner)
             settings = {"steps": learner.default_steps} | settings
         else:
@@ -54,8 +58,8 @@ class Never(Baseline):
     def _policy(self) -> Policy:
         if self.problem.is_finite:
             table = never_table(self.problem, self.clock.criterion)
-            return TablePolicy(table.repeat(self.clock.slots, axis=1))
-        return Abstaining(self.blank_policy(None), self.env.uses)
+            return TablePolicy(repeated(table, self.clock.slots, axis=1))
+        return abstaining(self.blank_policy(None), self.env)
 
     def blank_policy(self, agents: Array | None) -> Policy:
         return _AnyLegal() if self._learner is None else self._learner.policy()
@@ -84,20 +88,20 @@ class _WithoutResources(SharedResourceProblem):
         self._problem = problem
 
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
-        using = torch.from_numpy(Usage(self.uses[agents]).using)
-        return _Masked(self._problem.simulator(copies, seed, agents), using)
+        usage = usage_of(self._problem).of(agents)
+        return _Masked(self._problem.simulator(copies, seed, agents), usage)
 
 
 class _Masked(Simulator):
-    """`simulator`, without the actions marked `using` wherever another is legal."""
+    """`simulator`, without the actions that use more than another legal one."""
 
-    def __init__(self, simulator: Simulator, using: Tensor) -> None:
+    def __init__(self, simulator: Simulator, usage: Usage) -> None:
         self._simulator = simulator
-        self._using = using
+        self._usage = usage
 
     def observe(self) -> dict[str, Tensor]:
         seen = self._simulator.observe()
-        return seen | {"action_mask": without_resources(seen["action_mask"], self._using)}
+        return seen | {"action_mask": sparing(seen["action_mask"], self._usage.tensor[:, None])}
 
     def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return self._simulator.step(action)

@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,9 +15,9 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.checks.bids import check_bids
 from dcc.checks.subject import Crash, Subject, attempt, difference, stored
-from dcc.checks.trial_problems import SAVING, FiniteTrial, VectorTrial
+from dcc.checks.trial_problems import SAVING, ContinuousTrial, FiniteTrial, VectorTrial
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, action_kind
 
 _SLOTS = 3
 _BRIEF, _STRETCH, _MOST_STRETCHES = 300, 1024, 24  # steps, steps, and stretches at one price
@@ -38,7 +39,9 @@ def check_learner(
     if problem is not None:
         refuse_unfit(type(learner), problem, "discounted")
     place, name = "", plugins.name_of("learner", type(learner))
-    total = 4 + learner._can_bid() + (problem is not None)
+    discrete = "discrete" in learner.action_kinds
+    continuous = not discrete or (problem is not None and action_kind(problem) == "continuous")
+    total = discrete * (4 + learner._can_bid()) + continuous + (problem is not None)
     stages = iter(range(1, total + 1))
 
     def begin(stage: str) -> None:
@@ -46,29 +49,58 @@ def check_learner(
             print(f"Checking {name} [{next(stages)}/{total}]: {stage}", file=sys.stderr, flush=True)
 
     try:
-        finite = FiniteTrial()
-        begin("the step budget")
-        _check_budget(learner, finite)
-        begin("masks, seeds, saving and restoring")
-        _check_briefly(learner, LocalEnv(finite, slots=_SLOTS))
-        if learner.supports_average:
-            place = " under the average criterion"
-            _check_briefly(learner, LocalEnv(finite, criterion="average"))
-        place = ""
-        env = LocalEnv(finite, slots=_SLOTS) if learner.needs_model else _without_model(learner)
-        begin("learning at one price after another, which takes longest")
-        _check_learning(learner, env)
-        begin("a price for each agent and slot")
-        _check_prices(learner, env)
-        if learner._can_bid():
-            begin("bids")
-            check_bids(learner, finite if learner.needs_model else VectorTrial())
+        if discrete:
+            _check_discrete(learner, begin)
+        if continuous:
+            begin("continuous actions")
+            _check_continuous(learner)
         if problem is not None:
             place = f" on {type(problem).__name__}"
             begin(f"a few steps{place}")
             _check_briefly(learner, LocalEnv(problem, range(min(problem.n_agents, 3))))
     except InputError as fault:
+        place = place or getattr(fault, "place", "")
         raise InputError(f"The learner {name} fails{place}. {fault}") from fault.__cause__
+
+
+class _InTheLongRun(InputError):
+    place = " under the average criterion"
+
+
+def _check_discrete(learner: LocalLearner, begin: Callable[[str], None]) -> None:
+    finite = FiniteTrial()
+    begin("the step budget")
+    _check_budget(learner, finite)
+    begin("masks, seeds, saving and restoring")
+    _check_briefly(learner, LocalEnv(finite, slots=_SLOTS))
+    if learner.supports_average:
+        try:
+            _check_briefly(learner, LocalEnv(finite, criterion="average"))
+        except InputError as fault:
+            raise _InTheLongRun(fault) from fault.__cause__
+    env = LocalEnv(finite, slots=_SLOTS) if learner.needs_model else _without_model(learner)
+    begin("learning at one price after another, which takes longest")
+    _check_learning(learner, env)
+    begin("a price for each agent and slot")
+    _check_prices(learner, env)
+    if learner._can_bid():
+        begin("bids")
+        check_bids(learner, finite if learner.needs_model else VectorTrial())
+
+
+def _check_continuous(learner: LocalLearner) -> None:
+    _check_budget(learner, trial := ContinuousTrial())
+    _check_briefly(learner, env := LocalEnv(trial))
+    subject, dear = Subject(learner, env), torch.tensor([False, True])
+    for stretch in range(_MOST_STRETCHES):
+        subject.learn(_DEAR * dear[:, None, None], _STRETCH, seed=stretch)
+        used = subject.chances().mean((1, 2))
+        if torch.where(dear, used < 0.4, used > 0.6).all():
+            return
+    raise InputError(
+        f"It does not respond to price: of a resource that lowers its cost, it takes {used[0]:.2f} "
+        f"where that is free, and {used[1]:.2f} where it costs three times what it saves."
+    )
 
 
 def _without_model(learner: LocalLearner) -> LocalEnv:
@@ -84,7 +116,7 @@ def _without_model(learner: LocalLearner) -> LocalEnv:
     return env
 
 
-def _check_budget(learner: LocalLearner, problem: FiniteTrial) -> None:
+def _check_budget(learner: LocalLearner, problem: FiniteTrial | ContinuousTrial) -> None:
     subject = Subject(learner, LocalEnv(problem, slots=_SLOTS))
     for steps in (0, 7, _BRIEF):
         problem.steps[:] = 0
@@ -141,6 +173,8 @@ def _check_masks(subject: Subject, policy: Policy) -> None:
             "Its policy gives different probabilities for the same batch. "
             "Return the probabilities themselves, without noise or dropout."
         )
+    if subject.env.box is not None:
+        return
     narrowed = mask.scatter(-1, chances.argmax(-1, keepdim=True), False)
     narrowed = torch.where(narrowed.any(-1, keepdim=True), narrowed, mask)
     if subject.chances(policy, narrowed)[~narrowed].any():

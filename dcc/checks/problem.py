@@ -12,9 +12,24 @@ from torch import Tensor
 from dcc.arrays import Array
 from dcc.checks.problem_model import check_model
 from dcc.checks.problem_tensors import check_tensor_methods, expect
+from dcc.checks.problem_usage import check_meter
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem, resources_of
-from dcc.problem.congestion import unit_cost
+from dcc.problem.actions import Continuous, random_action
+from dcc.problem.base import (
+    SharedResourceProblem,
+    check_curves,
+    history_of,
+    largest_loads,
+    period_of,
+    resources_of,
+    space_of,
+    usage_of,
+)
+from dcc.problem.foreign import refuse_as_problem
+from dcc.problem.metered import MeteredUsage
+from dcc.problem.model import LocalModel
+from dcc.problem.resource import rooms
+from dcc.problem.tables import FiniteModel
 
 _COPIES, _STEPS, _AGENTS = 7, 60, 50
 
@@ -22,15 +37,17 @@ _COPIES, _STEPS, _AGENTS = 7, 60, 50
 def check_problem(problem: SharedResourceProblem) -> None:
     """Raise `InputError`, saying what to change, if `problem` would mislead or break a learner."""
     if not isinstance(problem, SharedResourceProblem):
-        raise InputError(f"{problem!r:.60} is not an instance of dcc.SharedResourceProblem.")
+        raise refuse_as_problem(problem)
     with _blaming(problem):
         if not hasattr(problem, "curves"):
             raise InputError("its __init__ must call super().__init__(...).")
-        _check_resources(problem)
         if type(problem).simulator is SharedResourceProblem.simulator:
             check_tensor_methods(problem)
         _check_seeding(problem)
-        if problem.model is not None:
+        _check_resources(problem)
+        if isinstance(usage_of(problem), MeteredUsage):
+            check_meter(problem)
+        if isinstance(problem.model, FiniteModel | LocalModel):
             check_model(problem)
         _check_options(problem)
 
@@ -49,9 +66,9 @@ def _blaming(problem: SharedResourceProblem) -> Iterator[None]:
 
 
 def _check_resources(problem: SharedResourceProblem) -> None:
-    for resource, weights in zip(resources_of(problem), problem.weights.T, strict=True):
-        resource.check(weights)
-    if not problem.uses.any():
+    usage = usage_of(problem)
+    check_curves(problem)
+    if not usage.is_used:
         raise InputError("no action uses a resource, so there is nothing to share. Set uses.")
 
 
@@ -91,12 +108,16 @@ def _check_options(problem: SharedResourceProblem) -> None:
 
 
 def _fingerprint(problem: SharedResourceProblem) -> list[Array]:
-    loads = np.linspace(problem.weights.min(0), problem.weights.sum(0), 5).T
+    sizes, slots = largest_loads(problem), np.arange(period_of(problem))
+    loads = np.linspace(sizes.min(0), sizes.sum(0), 5).T[..., None]
+    resources, space = resources_of(problem), space_of(problem)
     return [
-        np.array([problem.discount, problem.horizon]),
-        problem.uses,
-        problem.weights,
-        *map(unit_cost, problem.curves, loads),
+        np.array([problem.discount, problem.horizon, history_of(problem)]),
+        usage_of(problem).table,
+        sizes,
+        *(resource.unit_cost(load, slots) for resource, load in zip(resources, loads, strict=True)),
+        rooms(resources, len(slots)),
+        *(part.numpy() for part in space or ()),
         *_episodes(problem, seed=0),
     ]
 
@@ -111,6 +132,8 @@ def _episodes(problem: SharedResourceProblem, seed: int, *, alike: bool = False)
     simulator = problem.simulator(_COPIES, seed, agents)
     generator = torch.Generator().manual_seed(0)
     features: int | None = None
+    space = space_of(problem)
+    space = space.of(agents) if isinstance(space, Continuous) else space
     record: list[Tensor] = []
     for _ in range(_STEPS):
         seen = simulator.observe()
@@ -121,10 +144,8 @@ def _episodes(problem: SharedResourceProblem, seed: int, *, alike: bool = False)
         )
         _refuse(problem, agents, ~mask.any(2), "reached a state with no legal action")
         _refuse(problem, agents, ~observation.isfinite().all(2), "observed NaN or infinity")
-        liking = torch.rand(
-            len(agents), 1 if alike else _COPIES, mask.shape[2], generator=generator
-        )
-        cost, terminated, truncated = simulator.step(((1 + liking) * mask).argmax(2))
+        action = random_action(space, mask, generator, alike=alike)
+        cost, terminated, truncated = simulator.step(action)
         expect(cost, "the cost", shape)
         _refuse(problem, agents, ~cost.isfinite(), "had a cost that is NaN or infinite")
         ended = expect(terminated, "terminated", shape, torch.bool)

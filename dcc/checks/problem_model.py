@@ -29,10 +29,19 @@ def check_model(problem: SharedResourceProblem) -> None:
     for kind in problem.model.kinds:  # again, as the tables may have been edited since
         LocalModel(kind.transitions, kind.cost, start=kind.start, legal=kind.legal)
     agents = np.sort(np.unique(problem.model.kind, return_index=True)[1][:_KINDS])
-    for agent, *samples in zip(agents, *_sample(problem, agents), strict=True):
-        if fault := _disagreement(problem.model.of(agent), *samples):
+    period = problem.model.period
+    for agent, states, *samples in zip(agents, *_sample(problem, agents), strict=True):
+        size = len(problem.model.of(agent).start)
+        fault = (
+            None
+            if 0 <= states.min() <= states.max() < size
+            else f"it reaches states outside 0 to {size - 1}"
+        )
+        states = states + size * (np.arange(len(states)) % period)[:, None]
+        if fault := fault or _disagreement(problem.model.unrolled(agent, period), states, *samples):
+            numbered = f" States are numbered slot * {size} + state." * (period > 1)
             raise InputError(
-                f"sampling disagrees with the model of {problem.names[agent]!r}: {fault}."
+                f"sampling disagrees with the model of {problem.names[agent]!r}: {fault}.{numbered}"
             )
 
 
@@ -41,12 +50,13 @@ def _sample(problem: FiniteProblem, agents: Array) -> list[Array]:
     simulator = problem.simulator(_COPIES, 0, agents)
     generator = torch.Generator().manual_seed(0)
     states, masks, actions, costs = [], [], [], []
-    for time in range(_STEPS + 1):
+    steps = max(_STEPS, problem.model.period)
+    for time in range(steps + 1):
         if "state" not in (seen := simulator.observe()):
             raise InputError("the simulator of a finite problem must also observe 'state'.")
         states.append(seen["state"].clone())
         masks.append(mask := seen["action_mask"].clone())
-        if time < _STEPS:
+        if time < steps:
             actions.append(((1 + torch.rand(mask.shape, generator=generator)) * mask).argmax(2))
             costs.append(simulator.step(actions[-1])[0].clone())
     return [torch.stack(parts, 1).numpy() for parts in (states, masks, actions, costs)]
@@ -55,9 +65,7 @@ def _sample(problem: FiniteProblem, agents: Array) -> list[Array]:
 def _disagreement(
     model: LocalModel, states: Array, masks: Array, actions: Array, costs: Array
 ) -> str | None:
-    size, n_actions = model.cost.shape
-    if not 0 <= states.min() <= states.max() < size:
-        return f"it reaches states outside 0 to {size - 1}"
+    n_actions = model.cost.shape[1]
     if (wrong := (masks != model.legal[states]).any(2)).any():
         return f"other actions are legal in state {states[wrong][0]}"
     before, actions, costs = states[:-1].ravel(), actions.ravel(), costs.ravel()

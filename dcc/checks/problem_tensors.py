@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.actions import Continuous, as_given, random_action
+from dcc.problem.base import SharedResourceProblem, space_of
 
 _STEPS = 20
 
@@ -13,7 +14,7 @@ def check_tensor_methods(problem: SharedResourceProblem) -> None:
     """Try each method on its own, so that a message can name the one at fault."""
     # Axes of equal length would hide a transposed result.
     shape = (problem.n_agents, 5 if problem.n_agents == 7 else 7)
-    generator = torch.Generator().manual_seed(0)
+    generator, space = torch.Generator().manual_seed(0), space_of(problem)
     state = problem.reset(shape[1], generator)
     expect(state, "the result of reset", (*shape, *getattr(state, "shape", ())[2:]))
     for turn in range(_STEPS):
@@ -24,7 +25,9 @@ def check_tensor_methods(problem: SharedResourceProblem) -> None:
         if ended.any() or not legal.any(2).all():
             state = problem.reset(shape[1], generator)
             continue
-        action, other = ((1 + torch.rand(2, *legal.shape, generator=generator)) * legal).argmax(3)
+        if isinstance(space, Continuous) and not legal.all():
+            raise InputError("continuous actions have no masks. Remove legal, and clip in step.")
+        action, other = (as_given(space, random_action(space, legal, generator)) for _ in range(2))
         watched = turn % problem.n_agents
         other[watched] = action[watched]
         outcomes = [_step(problem, state, chosen, turn) for chosen in (action, action, other)]
@@ -58,7 +61,7 @@ def _step(problem: SharedResourceProblem, state: Tensor, action: Tensor, seed: i
         raise InputError("step should return two things: the next state and the cost.")
     return [
         expect(outcome[0], "the state that step returns", tuple(state.shape)),
-        expect(outcome[1], "the cost that step returns", tuple(action.shape)),
+        expect(outcome[1], "the cost that step returns", tuple(action.shape[:2])),
         generator.get_state(),
     ]
 

@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 import dcc
+from dcc.agents.continuous import ContinuousPolicy
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.arrays import State
 from dcc.errors import InputError, TrainingError
 from dcc.files.state import read_state, write_state
+from dcc.problem.actions import random_action
 
 _COPIES = 16
 
@@ -61,10 +63,15 @@ class Subject:
         policy = attempt("policy", self.learner.policy)
         if not isinstance(policy, Policy):
             raise InputError(f"policy returns a {type(policy).__name__}, not a dcc.Policy.")
+        if self.env.box is not None and not isinstance(policy, ContinuousPolicy):
+            raise InputError("For continuous actions, policy must return a dcc.ContinuousPolicy.")
         return policy
 
     def chances(self, policy: Policy | None = None, mask: Tensor | None = None) -> Tensor:
-        """The probabilities [N, B, A] of `policy`, by default the present one, under `mask`."""
+        """The probabilities [N, B, A] of `policy`, by default the present one, under `mask`.
+
+        For continuous actions, those themselves.
+        """
         mask = self.batch["action_mask"] if mask is None else mask
         batch = {key: value.clone() for key, value in (self.batch | {"action_mask": mask}).items()}
         with torch.no_grad():
@@ -72,9 +79,12 @@ class Subject:
         if not isinstance(chances, Tensor) or chances.shape != mask.shape:
             given = list(chances.shape) if isinstance(chances, Tensor) else type(chances).__name__
             raise InputError(
-                f"Its policy returns {given}, but should return a tensor of probabilities of "
-                f"shape [agents, copies, actions] = {list(mask.shape)}."
+                f"Its policy returns {given}, but should return a tensor of "
+                f"{'actions' if self.env.box else 'probabilities'} of shape "
+                f"[agents, copies, actions] = {list(mask.shape)}."
             )
+        if self.env.box is not None:
+            return chances.clone()
         if not ((chances >= 0).all() and ((chances.sum(-1) - 1).abs() < 1e-4).all()):
             raise InputError(
                 "Its policy does not return probabilities: they should be numbers, 0 or more, "
@@ -145,5 +155,5 @@ def _sample(env: LocalEnv) -> dict[str, Tensor]:
     for _ in range(4 * env.slots):
         seen.append(episodes.batch)
         mask = episodes.batch["action_mask"]
-        episodes.step(((1 + torch.rand(mask.shape, generator=generator)) * mask).argmax(-1))
+        episodes.step(random_action(env.box, mask, generator))
     return {key: torch.cat([batch[key] for batch in seen], dim=1) for key in seen[0]}

@@ -1,7 +1,11 @@
 """The tiny problems on which `check_learner` tries a learner."""
 
+from typing import Any
+
 import numpy as np
-from torch import Tensor
+import torch
+from gymnasium.spaces import Box
+from torch import Generator, Tensor
 
 from dcc.arrays import Array
 from dcc.errors import InputError
@@ -64,6 +68,25 @@ class VectorTrial(SharedResourceProblem):
         return _Watched(simulator, self.steps, agents, hidden="state")
 
 
+class ContinuousTrial(SharedResourceProblem):
+    """Two agents that choose how much of the resource to use, from 0 to 1. Nothing moves them."""
+
+    def __init__(self) -> None:
+        self.steps = np.zeros(2, int)
+        amount = Box(0.0, 1.0, (1,))
+        rest: dict[str, Any] = {"congestion": PowerCongestion(), "discount": 0.6, "horizon": 12}
+        super().__init__(agents=2, actions=amount, uses=lambda state, action: action, **rest)
+
+    def reset(self, copies: int, generator: Generator) -> Tensor:
+        return torch.rand(self.n_agents, copies, generator=generator)
+
+    def step(self, state: Tensor, action: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+        return self.reset(state.shape[1], generator), SAVING * (1 - action[..., 0])
+
+    def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
+        return _Watched(super().simulator(copies, seed, agents), self.steps, agents)
+
+
 class _Watched(Simulator):
     """Counts each agent's steps, and explains an action that should not have been taken."""
 
@@ -77,13 +100,14 @@ class _Watched(Simulator):
         return {key: seen for key, seen in self._simulator.observe().items() if key != self._hidden}
 
     def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        mask = self._simulator.observe()["action_mask"]
-        if action.shape != mask.shape[:2]:
+        mask = (seen := self._simulator.observe())["action_mask"]
+        discrete = "raw" not in seen
+        if discrete and action.shape != mask.shape[:2]:
             raise InputError(
                 f"It steps with actions of shape {list(action.shape)}, "
                 f"not [agents, copies] = {list(mask.shape[:2])}."
             )
-        if not mask.gather(-1, action.long()[..., None]).all():
+        if discrete and not mask.gather(-1, action.long()[..., None]).all():
             raise InputError(
                 "It takes a forbidden action while it learns. "
                 'Choose among those that batch["action_mask"] allows, also when exploring.'

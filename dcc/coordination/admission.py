@@ -5,7 +5,6 @@ so the multipliers come to hold the price of that capacity.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from dcc import plugins
 from dcc.admission.rule import REQUESTS, Rule
 from dcc.admission.server import Server
-from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.admitted import AdmittedPolicy, admitted
 from dcc.agents.learner import LocalLearner
 from dcc.agents.policy import Policy
 from dcc.agents.values import ValueTable
@@ -26,9 +25,17 @@ from dcc.errors import InputError
 from dcc.joint.evaluation import evaluate, under_admission
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import PolicyId, Role, StepReport
-from dcc.problem.base import SharedResourceProblem, capacities, resources_of, with_curves
+from dcc.problem.base import (
+    SharedResourceProblem,
+    action_kind,
+    capacities,
+    resources_of,
+    usage_of,
+    with_resources,
+)
 from dcc.problem.clock import Clock
-from dcc.problem.resource import Resource
+from dcc.problem.resource import Resource, Slot
+from dcc.problem.slots import repeated
 
 _WATCHING = 0.03  # the effort of the simulation that gives a round's logged cost
 
@@ -55,8 +62,9 @@ class Silent:
         self.priced = problem
         """The problem whose curves the coordinator prices."""
         self.pricing: Pricing = PRICINGS[settings.pricing]
-        self.most_load = np.array([resource.capacity for resource in resources_of(problem)])
-        """That the budgets may add up to, [K]."""
+        slots = np.arange(settings.slots)
+        self.most_load = np.column_stack([each.spare(slots) for each in resources_of(problem)])
+        """That the budgets may add up to, [L, K]."""
 
     @property
     def is_plain(self) -> bool:
@@ -84,7 +92,7 @@ class WithinRisk(Silent):
 
     def __init__(self, problem: SharedResourceProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
-        self.most_load = risk.safe_load(problem, settings.risk)
+        self.most_load = risk.safe_load(problem, settings.risk, settings.slots)
 
     def describe(self) -> dict[str, Any]:
         return {"admission": self.name, "risk": self._settings.risk}
@@ -103,7 +111,7 @@ class Requests(Silent):
     def __init__(self, problem: SharedResourceProblem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self._server = Server.of(problem)
-        self.priced = with_curves(problem, list(map(_Served, resources_of(problem))))
+        self.priced = with_resources(problem, [_Served(**vars(r)) for r in resources_of(problem)])
 
     def describe(self) -> dict[str, Any]:
         return {"admission": self.name}
@@ -123,8 +131,8 @@ class Requests(Silent):
     def admitted(self, pool: AgentPool, asking: PolicyId, price: Array) -> AdmittedPolicy:
         """The held policy `asking` behind the server, as planned at `price` [L, K]."""
         rule, values = self._offers(pool, price)
-        fleet = self._server, self._problem.names, pool.clock.overall(price)
-        return AdmittedPolicy(pool.policy(asking), values, rule, *fleet)
+        planned = pool.clock.overall(price)
+        return admitted(self._problem, pool.policy(asking), values, rule, planned, self._server)
 
     def _offers(self, pool: AgentPool, price: Array) -> tuple[Rule, Any]:
         if not pool.env.is_finite:
@@ -145,7 +153,9 @@ class Bids(Requests):
         super().__init__(problem, settings)
         self.priced, self.pricing = problem, (fluid := Fluid(problem))
         self._fluid = fluid
-        self.most_load = np.where(np.isinf(self.most_load), np.inf, fluid.most_load)
+        self.most_load = np.where(
+            np.isinf(self.most_load), np.inf, repeated(fluid.most_load, settings.slots)
+        )
 
     def estimated_cost(self, clock: Clock, report: StepReport) -> float:
         return self._fluid.cost(clock, report)
@@ -161,30 +171,36 @@ def admission_for(
     problem: SharedResourceProblem, settings: Settings, learners: Sequence[LocalLearner]
 ) -> Silent:
     """By default none without a capacity. With one, bids, or requests where bids cannot be."""
-    limited, obstacle = bool(capacities(problem)), _obstacle_to_bids(settings, learners)
+    limited, obstacle = bool(capacities(problem)), _obstacle_to_bids(problem, settings, learners)
     name = settings.admission or ("none" if not limited else "requests" if obstacle else "bids")
     if name == "bids" and obstacle:
         raise InputError(f'{obstacle} Or use admission = "requests".')
+    if name != "none" and not usage_of(problem).known_ahead:
+        raise InputError(
+            "A server must know what an action uses before it is taken, but info tells only after. "
+            "Give uses as a function of the observation and the action, or leave out admission."
+        )
     kinds = {"none": WithinRisk if limited else Silent, "requests": Requests, "bids": Bids}
     return kinds[name](problem, settings)
 
 
-def _obstacle_to_bids(settings: Settings, learners: Sequence[LocalLearner]) -> str | None:
+def _obstacle_to_bids(
+    problem: SharedResourceProblem, settings: Settings, learners: Sequence[LocalLearner]
+) -> str | None:
+    if action_kind(problem) == "continuous":
+        return "Continuous actions have no bids. Offer a few levels as discrete actions."
     for learner in learners:
         if not learner._can_bid():
             name = plugins.name_of("learner", type(learner))
             method = "q_values" if hasattr(learner, "q_values") else "bid_values"
             return f"The learner {name} cannot bid. Give it the method {method}."
-    if given := settings.limits_on_budgets():
+    if given := settings.limits_on_budgets(usage_of(problem).most.max()):
         return f"Bids decide each agent's usage, so they cannot keep to {given[0]}. Remove it."
     return None
 
 
-@dataclass(frozen=True)
-class _Served:
-    """The curve of a resource, whose load stops at its capacity."""
+class _Served(Resource):
+    """A resource whose load stops at its capacity."""
 
-    resource: Resource
-
-    def __call__(self, load: Array) -> Array:
-        return self.resource.unit_cost(np.minimum(load, self.resource.capacity))
+    def unit_cost(self, load: Array, slot: Slot) -> Array:
+        return super().unit_cost(np.minimum(load, self.spare(slot)), slot)

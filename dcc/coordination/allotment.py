@@ -23,7 +23,7 @@ _COLUMNS = 12  # for each resource, at most
 
 def allot(problem: SharedResourceProblem, pool: AgentPool, price: Array, seed: int) -> Array | None:
     """Hold that mixture as `Role.PROPOSAL`, starting from `price` [K]. Returns its price."""
-    weights, supply = problem.weights, hulls(problem)
+    weights, (supply,) = problem.weights, hulls(problem)
     columns: dict[PolicyId, SlotReport] = {
         role: pool.measure_slots(role, seed) for role in (Role.ABSTAINING, Role.FINAL)
     }

@@ -41,10 +41,11 @@ from dcc.exact.bound import Bounds
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, Role, SlotReport, StepReport
 from dcc.pool.remote import RemotePool
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, period_of, usage_of
+from dcc.problem.foreign import refuse_as_problem
 from dcc.problem.given import per_agent
 from dcc.problem.memory import require_memory
-from dcc.problem.usage import MOST_USAGE
+from dcc.problem.slots import slots_for
 from dcc.seeding import derive_seed
 from dcc.settings import settings_of
 from dcc.training.diagnosis import is_optimal, worse_than_never
@@ -87,7 +88,7 @@ class ConstraintCoordinator(Trainer):
         callbacks: Sequence[Callback] = (),
         **settings: Any,
     ) -> None:
-        self.settings = s = Settings.of({"criterion": problem.usual_criterion} | settings)
+        self.settings = s = _resolved(problem, settings)
         self._groups = assign(problem, s.learner(named(problem, learner)), s.criterion)
         self.learners = [learner for learner, _ in self._groups]
         self._admission = admission = admission_for(problem, s, self.learners)
@@ -121,7 +122,7 @@ class ConstraintCoordinator(Trainer):
         if self.settings.gradient == "spsa":
             self._pool.fork()
             probe = partial(solve, probe=True)
-            spsa = SPSA(probe, theta, estimate, now.steps.perturbation, now.rng)
+            spsa = SPSA(probe, theta, estimate, now.steps.perturbation, self._limits.most, now.rng)
             solution = solve(theta, estimate.congestion)
             sensitivities = spsa.sensitivities(solution, self.clock, now.steps.price)
         else:
@@ -192,7 +193,8 @@ class ConstraintCoordinator(Trainer):
         self._pool.begin_round()
         rng = np.random.default_rng(self._seed("round"))
         estimate, price = self._prices()
-        noise = self._schedule.jitter(finished) * price.mean((0, 1)) * rng.normal(size=price.shape)
+        usual = (price * self._limits.most).mean((0, 1)) / self._limits.most
+        noise = self._schedule.jitter(finished) * usual * rng.normal(size=price.shape)
         price = np.maximum(price + noise, estimate.congestion)
         self._pool.link.lose(s.missing * (self.round > 0), rng, self._selection.last)
         opening = self._best_response(price, 0)
@@ -232,14 +234,14 @@ class ConstraintCoordinator(Trainer):
 
     def _prices(self) -> tuple[CongestionEstimate, Array]:
         """The congestion at the present theta, and the price [N, L, K] to begin a round with."""
-        admission, profile = self._admission, self._selection.last.profile
-        estimate = admission.pricing(admission.priced, self.clock, self.theta, profile)
+        admission, report = self._admission, self._selection.last
+        estimate = admission.pricing(admission.priced, self.clock, self.theta, report)
         marginal = estimate.marginal(self.theta) if self.settings.warm_start == "marginal" else 0
         return estimate, self._carried + marginal
 
     def _common_price(self) -> Array:
         """What the fleet pays for a unit of load, [L, K], as a mean weighted by the budgets."""
-        share = (self.theta + 1e-9) * self.problem.uses.max(1, keepdims=True) + 1e-300
+        share = (self.theta + 1e-9 * self._limits.most) * self._pool.env.usage.reach + 1e-300
         load = (share * self.problem.weights[:, None]).sum(0)
         return np.asarray((share * self._prices()[1]).sum(0) / load)
 
@@ -278,7 +280,7 @@ class ConstraintCoordinator(Trainer):
             **final._asdict() | self._progress() | self._bound_fields(self.bounds),
         )
         if self._selection.own_budgets and not self._admission.is_plain:
-            result = replace(result, theta=result.usage.clip(0, MOST_USAGE))
+            result = replace(result, theta=result.usage.clip(0, self._limits.most))
         # A policy that passes a limit, however slightly, is held against all that pass it as far.
         usage, overload = self.clock.overall(result.usage), float(result.loads.overload.max())
         if self.problem.is_finite and (overload or not self._limits.hold(usage)):
@@ -380,6 +382,19 @@ class ConstraintCoordinator(Trainer):
         self._schedule.load_state_dict(state["schedule"])
         self._rule.load_state_dict(state["rule"])
         self._optimizer.load_state_dict(state["optimizer"])
+
+
+def _resolved(problem: SharedResourceProblem, given: dict[str, Any]) -> Settings:
+    """The settings, with the defaults and the slots that the problem calls for."""
+    if not isinstance(problem, SharedResourceProblem):
+        raise refuse_as_problem(problem)
+    usual = {
+        "criterion": problem.usual_criterion,
+        "ceiling": 1.0 if usage_of(problem).is_unit else None,
+    }
+    settings = Settings.of(usual | given)
+    settings.slots = slots_for(period_of(problem), settings.slots)
+    return settings
 
 
 def _own(*arrays: Array) -> list[Array]:

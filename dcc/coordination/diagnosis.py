@@ -10,6 +10,7 @@ from dcc.arrays import Array, State
 from dcc.coordination.limits import Limits
 from dcc.joint.evaluation import usual_episodes
 from dcc.pool.local import Groups
+from dcc.problem.base import largest_loads, usage_of
 from dcc.problem.finite import finite
 from dcc.training.diagnosis import some_of
 from dcc.training.result import Finding, Result
@@ -27,10 +28,10 @@ def limits_not_met(
     problem, clock = result.problem, result.clock
     assert result.theta is not None
     usage, theta = clock.overall(result.usage), clock.overall(result.theta)
-    noise = np.zeros_like(usage)
+    noise, most = np.zeros_like(usage), limits.most[:, 0]
     if not problem.is_finite:  # three times the most that the standard error can be
         error = np.sqrt(1 / episodes + 1 / problem.evaluation_episodes)
-        noise = 3 * np.sqrt(usage * (1 - usage).clip(0)) * error
+        noise = 3 * np.sqrt(usage * (most - usage).clip(0)) * error
 
     def remedy(unavoidable: bool, setting: str) -> str:
         if unavoidable:
@@ -43,7 +44,7 @@ def limits_not_met(
 
     load = (limits.weights * result.usage).sum(0)
     allowed = 1.02 * limits.cap + (
-        1e-3 * problem.weights.mean(0) + (problem.weights * noise).sum(0)
+        1e-3 * (problem.weights * most).mean(0) + (problem.weights * noise).sum(0)
     )
     for k in np.flatnonzero((load > allowed).any(0)):
         advice = remedy((problem.weights * forced).sum(0)[k] > limits.cap[k], "cap")
@@ -56,15 +57,21 @@ def limits_not_met(
             f"The cap of {limits.cap[k]:g} on {problem.resources[k]!r} is not met: the mean load"
             f"{' in one slot' * (clock.slots > 1)} is {load[:, k].max():.4g}. {advice}",
         )
-    over = usage - noise > np.minimum(theta + 0.01, 1.02 * limits.upper + 0.002)
+    over = usage - noise > np.minimum(theta + 0.01 * most, 1.02 * limits.upper + 0.002 * most)
     if over.any():
         i, k = np.argwhere(over)[0]
+        used = f"{usage[i, k]:.4g} of {problem.resources[k]!r} in a step, not {theta[i, k]:.4g}"
+        if usage_of(problem).is_unit:
+            used = (
+                f"{problem.resources[k]!r} in {usage[i, k]:.3f} of its steps, not {theta[i, k]:.3f}"
+            )
         yield Finding(
             "budget-not-met",
             f"The budget of agent {some_of(problem.names, over.sum(1) > 0)} is not met: it uses "
-            f"{problem.resources[k]!r} in {usage[i, k]:.3f} of its steps, not {theta[i, k]:.3f}. "
+            f"{used}. "
             + remedy(
-                forced[i, k] > theta[i, k] + 1e-3, "theta, ceiling or cap, or give more rounds"
+                forced[i, k] > theta[i, k] + 1e-3 * most[i, k],
+                "theta, ceiling or cap, or give more rounds",
             ),
         )
 
@@ -115,7 +122,9 @@ class Trend:
         before, after, improvements = zip(*self._rounds, strict=True)
         steps, weights = np.subtract(after, before), result.problem.weights
         used = (weights * result.clock.overall(result.usage)).sum(0)
-        load = np.max([before[0], after[-1], used, 0.01 * weights.min(0)], axis=0)
+        load = np.max(
+            [before[0], after[-1], used, 0.01 * largest_loads(result.problem).min(0)], axis=0
+        )
         moving = ((steps > 0).all(0) | (steps < 0).all(0)) & (abs(steps.sum(0)) > _MOVING * load)
         paying = None in improvements or sum(improvements) > _PAYING * (never - result.cost)
         if paying and moving.any():
@@ -141,7 +150,7 @@ def too_few_samples(result: Result, groups: Groups, steps: int) -> Iterator[Find
     for learner, agents in groups:
         if learner.needs_model and learner.default_steps:
             model = finite(result.problem).model
-            states[agents] = model.tables.size[model.kind[agents]]
+            states[agents] = model.states[agents]
     if steps < (needed := _LEAST_STEPS_PER_STATE * states.max()):
         yield Finding(
             "few-samples",

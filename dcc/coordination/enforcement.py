@@ -21,12 +21,12 @@ def enforce_budgets(
 
     (usage - budget) / (usage - usage when abstaining).
     """
-    clock = pool.clock
+    clock, margin = pool.clock, slack * pool.env.usage.most
     least = clock.weights @ abstention.profile
-    budget = np.maximum(clock.overall(theta), least) + slack
+    budget = np.maximum(clock.overall(theta), least) + margin
     for _ in range(4):  # once is enough for tables; a blend of networks is not linear
         usage = clock.overall(clock.by_slot(report.profile))
-        if (usage <= budget + slack / 2).all():
+        if (usage <= budget + margin / 2).all():
             break
         pool.measure_slots(Role.FINAL, seed, EPISODE_FACTOR)
         share = ((usage - budget) / np.maximum(usage - least, 1e-12)).max(1).clip(0, 1)

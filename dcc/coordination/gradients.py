@@ -43,7 +43,8 @@ class SPSA:
     """Two more solves, at (theta_i + e, theta_(-i)) and (theta_i, theta_(-i) + e).
 
     Each e is plus or minus `width` (in the others' load, times the weight), turned back where it
-    would leave the range. The constructor runs both: `solve(theta, congestion)` must use the same
+    would leave the range, which ends at `most` [N, 1, K]. The
+    constructor runs both: `solve(theta, congestion)` must use the same
     random numbers every time, and leave the learners as they were for the unperturbed solve.
     """
 
@@ -53,11 +54,12 @@ class SPSA:
         theta: Array,
         estimate: CongestionEstimate,
         width: Array,
+        most: Array,
         rng: np.random.Generator,
     ) -> None:
         shift = width * rng.choice([-1.0, 1.0], theta.shape)
-        self._theta = theta
-        self._own_shift = np.where((theta + shift < 0) | (theta + shift > 1), -shift, shift)
+        self._theta, self._most = theta, most
+        self._own_shift = np.where((theta + shift < 0) | (theta + shift > most), -shift, shift)
         shift = shift * estimate.weights
         self._others_shift = np.where(estimate.others + shift < 0, -shift, shift)
         congestion = estimate.perturbed(self._others_shift)
@@ -74,13 +76,13 @@ class SPSA:
             sensitivity = g + u * (J(theta + e) - J(theta) - <g, e>) / <u, e>.
 
         With one budget, g cancels, and this is the paper's (J(theta + e) - J(theta)) / e. Each
-        resource's typical `price` [K] keeps a dear one's noise out of a cheap one's gradient.
+        resource's typical `price` [K] of a full use keeps a dear one's noise from a cheap one.
         """
         guess = from_multipliers(solution, self._theta, self._secant)
 
         def corrected(guess: Array, probe: Solution, shift: Array) -> Array:
             unexplained = probe.value - solution.value - clock.overall(guess * shift).sum(1)
-            direction = shift * (price / price.max()) ** 2
+            direction = shift * (price / price.max() / self._most) ** 2
             along = unexplained / clock.overall(direction * shift).sum(1)
             return np.asarray(guess + along[:, None, None] * direction)
 

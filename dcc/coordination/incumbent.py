@@ -7,7 +7,7 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.coordination.pricing import estimated_cost
-from dcc.coordination.turns import Menu
+from dcc.coordination.turns import menu_of
 from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
@@ -54,7 +54,7 @@ def if_cheaper(contest: Contest) -> tuple[Array, float]:
 def agent_by_agent(contest: Contest) -> tuple[Array, float]:
     """Start from the cheaper of the two fleets, and let agents cross to the other in turn."""
     (problem, clock, best, offer), (start, saving) = contest, if_cheaper(contest)
-    menu = Menu(problem, clock, [best, offer])
+    menu = menu_of(problem, clock, [best, offer])
     before = menu.turn(start.astype(int), np.arange(0))[1]
     choice, after = menu.turn(start.astype(int), menu.best_first(start.astype(int)))
     return choice == 1, saving + (before - after) / problem.n_agents

@@ -88,8 +88,12 @@ def _match(
         kinds = np.column_stack([model.kind, old_model.kind[matches]])
         for pair in np.unique(kinds[~new], axis=0):
             agents = (kinds == pair).all(1) & ~new
-            now, then = model.kinds[pair[0]], old_model.kinds[pair[1]]
-            same[agents], other[agents] = now.matches(then), not now.moves_like(then)
+            slots = [
+                (model.kinds[pair[0] + slot], old_model.kinds[pair[1] + slot % old_model.period])
+                for slot in range(model.period)
+            ]
+            moves = model.period == old_model.period and all(a.moves_like(b) for a, b in slots)
+            same[agents], other[agents] = moves and all(a.matches(b) for a, b in slots), not moves
     reasons = {"it is new": new, "its states or transitions have changed": other}
     losses = [
         f"Agent {some_of(problem.names, who)}: nothing, because {reason}."

@@ -8,18 +8,17 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.exact.bound import Bounds, bounds
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, usage_of
 from dcc.problem.clock import Clock
 from dcc.problem.given import per_agent
 from dcc.problem.resource import per_resource
-from dcc.problem.usage import MOST_USAGE
 
 
 class Limits:
     """`floor` <= theta <= `ceiling` for each agent, and a budgeted load of at most `cap`.
 
     They hold in every slot. `floor` and `ceiling` become [N, 1, K], and `cap` [K]. Where a capacity
-    allows a lower `most_load` [K], that holds instead of the cap, but is not the operator's.
+    allows a lower `most_load` [L, K], that holds instead of the cap, but is not the operator's.
     """
 
     def __init__(
@@ -30,16 +29,21 @@ class Limits:
         cap: Any,
         most_load: Array | float = np.inf,
     ) -> None:
-        reaches = problem.uses.sum(1, keepdims=True) > 0
-        self._problem = problem
+        usage = usage_of(problem)
+        self._problem, self.most = problem, usage.most[:, None]
         self.weights = problem.weights[:, None]
-        self.floor = per_agent(problem, "floor", floor, 0.0) * reaches
-        self.ceiling = per_agent(problem, "ceiling", ceiling, MOST_USAGE) * reaches
-        self.upper = np.where(reaches, self.ceiling, MOST_USAGE)[:, 0]
+        # Budgets are cut as they are moved: in proportion to the square of their scale.
+        self._direction, reaches = self.weights * self.most**2, usage.reach
+        self.floor = np.minimum(per_agent(problem, "floor", floor, 0.0), self.most) * reaches
+        self.ceiling = (
+            np.minimum(per_agent(problem, "ceiling", ceiling, np.inf), self.most) * reaches
+        )
+        self.upper = np.where(reaches, self.ceiling, self.most)[:, 0]
         """The ceilings that the operator set, [N, K], without those of resources out of reach."""
         self.cap = per_resource(problem.resources, "cap", cap)
         capped = np.isfinite(self.cap).any()
-        self.set_by_operator = bool(capped or self.floor.any() or (self.ceiling < reaches).any())
+        lowered = (self.upper < usage.most).any()
+        self.set_by_operator = bool(capped or self.floor.any() or lowered)
         if (crossed := (self.floor > self.ceiling).any((1, 2))).any():
             name = problem.names[int(np.argmax(crossed))]
             raise InputError(f"The floor of agent {name!r} is above its ceiling.")
@@ -53,7 +57,7 @@ class Limits:
 
     def project(self, theta: Array) -> Array:
         """The allowed budgets nearest to `theta` [N, L, K]."""
-        return self._clip(theta - self.weights * self._cut(theta))
+        return self._clip(theta - self._direction * self._cut(theta))
 
     def load(self, clock: Clock, theta: Array) -> Array:
         """The budgeted load over all slots, [K]."""
@@ -62,21 +66,23 @@ class Limits:
     def hold(self, usage: Array) -> bool:
         """Whether `usage` [N, K] keeps to the cap and the ceilings."""
         within = ((self.weights[:, 0] * usage).sum(0) <= self.cap * (1 + 1e-9)).all()
-        return bool(within and (usage.clip(0, MOST_USAGE) <= self.upper + 1e-12).all())
+        return bool(
+            within and (usage.clip(0, self.most[:, 0]) <= self.upper * (1 + 1e-12) + 1e-12).all()
+        )
 
     def bounds(self, clock: Clock, usage: Array | float = 0.0, overload: float = 0.0) -> Bounds:
         """The least cost within the limits, once they allow `usage` [N, K] and such `overload`."""
         problem = self._problem
         cap = np.maximum(self.cap, (problem.weights * usage).sum(0))
         caps = dict(zip(problem.resources, cap, strict=True))
-        ceiling = np.maximum(self.upper, np.clip(usage, 0, MOST_USAGE))
+        ceiling = np.maximum(self.upper, np.clip(usage, 0, self.most[:, 0]))
         return bounds(problem, clock.criterion, caps, ceiling, overload)
 
     def held_back(self, theta: Array) -> Array:
         """`theta` less its projection, as far as the operator's limits are the cause."""
-        cut = self.weights * self._cut(theta)
+        cut = self._direction * self._cut(theta)
         floor = np.where(self.floor > 0, self.floor, -np.inf)
-        ceiling = np.where(self.ceiling < MOST_USAGE, self.ceiling, np.inf)
+        ceiling = np.where(self.ceiling < self.most, self.ceiling, np.inf)
         return np.asarray(theta - (theta - cut).clip(floor, ceiling))
 
     def _clip(self, theta: Array) -> Array:
@@ -89,10 +95,10 @@ class Limits:
 
         def enough(cut: Array) -> Array:
             return np.asarray(
-                (self.weights * self._clip(theta - self.weights * cut)).sum(0) <= self.most_load
+                (self.weights * self._clip(theta - self._direction * cut)).sum(0) <= self.most_load
             )
 
-        most = (theta / self.weights).max(0).clip(0)
+        most = (theta / self._direction).max(0).clip(0)
         return bisect(enough, np.zeros_like(most), most)
 
 

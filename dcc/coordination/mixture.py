@@ -19,18 +19,25 @@ _OVERALL_PENALTY = 1e5  # in the range of the policies' costs
 
 
 def mixture_weights(
-    reports: Sequence[SlotReport], theta: Array, congestion: Array, price: Array, clock: Clock
+    reports: Sequence[SlotReport],
+    theta: Array,
+    congestion: Array,
+    price: Array,
+    clock: Clock,
+    most: Array,
 ) -> Array:
     """The weights [N, P] of each agent's cheapest mixture of P policies within `theta`:
 
         minimise sum_p x_p * (cost_p + congestion * usage_p),  with sum_p x_p * usage_p <= theta.
 
     A few policies cannot match every slot's budget at once, so an excess in one slot is only
-    costly, while an excess over all slots is avoided whenever it can be. `price` [K] is typical.
+    costly, while an excess over all slots is avoided whenever it can be. `price` [K] is typical
+    of a full use, which is `most` [N, 1, K].
     """
     usage = np.stack([report.usage for report in reports], axis=1)  # [N, P, L, K]
     cost = np.stack([report.cost for report in reports], axis=1)
     cost = cost + clock.overall(usage * congestion[:, None]).sum(-1)
+    usage, theta = usage / most[:, None], theta / most
     # In this unit no policy saves more than 1, so the penalty outweighs all that a use is worth.
     unit = np.maximum(np.ptp(cost, axis=1, keepdims=True), price.min())
     cost = (cost - cost.min(1, keepdims=True)) / unit

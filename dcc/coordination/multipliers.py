@@ -12,8 +12,8 @@ class MultiplierRule:
     def update(self, multipliers: Array, violation: Array, step: Array) -> Array:
         """The next multipliers [N, L, K], where `violation` = usage - theta.
 
-        `step` [K] is in cost per use per unit of violation. It decays, and it follows the scale
-        of the problem's costs, so a rule's own gains are plain numbers.
+        `step`, [K] or with amounts [N, 1, K], is in cost per use per unit of violation. It decays,
+        and it follows the scale of the problem's costs, so a rule's own gains are plain numbers.
         """
         return np.maximum(multipliers + step * violation, 0.0)
 

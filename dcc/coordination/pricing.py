@@ -3,6 +3,7 @@
 With w_i an agent's weight, d the congestion curve and f(n) = n * d(n), a use costs the agent
 w_i * d(m + w_i) and the fleet f(m + w_i) - f(m), where m is the others' load in that step. The
 difference is the use's externality. The two pricings differ in what they take m to be.
+With amounts, these are for a unit of usage. A slot's background and tariff are part of its d.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from dcc.arrays import Array
 from dcc.exact.load import Load
 from dcc.exact.supply import hulls
 from dcc.pool.messages import StepReport
-from dcc.problem.base import SharedResourceProblem, resources_of
+from dcc.problem.base import SharedResourceProblem, largest_loads, resources_of
 from dcc.problem.clock import Clock
 
 _NUDGE = 1e-4  # slopes are secants this wide, so d(n) = (n - 1) ** 0.5 has one at n = 1
@@ -48,30 +49,31 @@ class CongestionEstimate:
 
 
 def mean_field(
-    problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array
+    problem: SharedResourceProblem, clock: Clock, theta: Array, report: StepReport
 ) -> CongestionEstimate:
     """The paper's price, d(1 + theta_(-i)): m is the others' budgeted load, in every step."""
     weights, resources = problem.weights[:, None], resources_of(problem)
+    sizes, slots = largest_loads(problem), np.arange(clock.slots)
     load = (weights * theta).sum(0)
     others = (load - weights * theta).clip(0)
 
     def congestion(shift: Array | float) -> Array:
-        seen = weights + (others + shift).clip(0)
-        costs = [resource.unit_cost(seen[..., k]) for k, resource in enumerate(resources)]
+        seen = sizes[:, None] + (others + shift).clip(0)
+        costs = [resource.unit_cost(seen[..., k], slots) for k, resource in enumerate(resources)]
         return np.asarray(weights * np.stack(costs, axis=-1))
 
-    up = _NUDGE * weights
+    up = _NUDGE * sizes[:, None]
     down = np.minimum(up, others)
     slope = (congestion(up) - congestion(-down)) / (up + down)
     curvature = np.empty_like(load)
-    for k, (resource, w) in enumerate(zip(resources, problem.weights.mean(0), strict=True)):
-        low, middle, high = (resource.total_cost(load[:, k] + more * w) for more in range(3))
+    for k, (resource, w) in enumerate(zip(resources, sizes.mean(0), strict=True)):
+        low, middle, high = (resource.total_cost(load[:, k] + more * w, slots) for more in range(3))
         curvature[:, k] = (high - 2 * middle + low) / w**2
     return CongestionEstimate(weights, others, congestion(0.0), slope, curvature, congestion)
 
 
 def expected(
-    problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array
+    problem: SharedResourceProblem, clock: Clock, theta: Array, report: StepReport
 ) -> CongestionEstimate:
     """Prices from the distribution of m in each step, since agents use a resource in bursts.
 
@@ -89,10 +91,11 @@ def expected(
 
     makes the externality exact where all use their budgets, and leaves the rest to the couplings.
     """
-    weights = problem.weights[:, None]
-    profile = profile + 1e-3  # an agent that has not used it yet is taken to use it evenly
+    weights, load = problem.weights[:, None], Load.coarse(problem)
+    # An agent that has not used it yet is taken to use it evenly.
+    profile = report.profile + 1e-3 * load.amounts.values[:, None, :, -1]
     timing = profile / clock.by_step(clock.by_slot(profile))
-    own, added, slope, curvature = Load.coarse(problem).crowding(timing * clock.by_step(theta))
+    own, added, slope, curvature, _ = load.crowding(timing * clock.by_step(theta), report.by_amount)
     congestion, marginal = clock.by_slot(own * timing), clock.by_slot(added * timing)
     slope = weights * clock.by_slot(slope * timing)
     coupling = theta * slope
@@ -107,7 +110,7 @@ def expected(
     )
 
 
-Pricing: TypeAlias = Callable[[SharedResourceProblem, Clock, Array, Array], CongestionEstimate]
+Pricing: TypeAlias = Callable[[SharedResourceProblem, Clock, Array, StepReport], CongestionEstimate]
 PRICINGS: dict[str, Pricing] = {"mean-field": mean_field, "expected": expected}
 
 
@@ -122,13 +125,14 @@ class Fluid:
 
     def __init__(self, problem: SharedResourceProblem) -> None:
         self._hulls, self._weights = hulls(problem), problem.weights[:, None]
-        self.most_load = np.array([hull.load[-1] for hull in self._hulls])
-        """That agents can make within the capacity, [K]."""
+        self._size = largest_loads(problem).mean(0)
+        self.most_load = np.array([[hull.load[-1] for hull in row] for row in self._hulls])
+        """That agents can make within the capacity, [P, K]."""
 
     def __call__(
-        self, problem: SharedResourceProblem, clock: Clock, theta: Array, profile: Array
+        self, problem: SharedResourceProblem, clock: Clock, theta: Array, report: StepReport
     ) -> CongestionEstimate:
-        weights, w = self._weights, problem.weights.mean(0)
+        weights, w = self._weights, self._size
         load = (weights * theta).sum(0)
         low, middle, high = (self._total(load + more * w) for more in (-1, 0, 1))
         marginal = (self._total(load + w / 2) - self._total(load - w / 2)) / w
@@ -152,9 +156,13 @@ class Fluid:
         return float(report.cost.mean() + clock.overall(self._total(load)).sum() / len(report.cost))
 
     def _total(self, load: Array) -> Array:
-        return np.column_stack([hull.at(n) for hull, n in zip(self._hulls, load.T, strict=True)])
+        total, period = np.empty_like(load), len(self._hulls)
+        for slot, k in np.ndindex(period, load.shape[1]):
+            total[slot::period, k] = self._hulls[slot][k].at(load[slot::period, k])
+        return total
 
 
 def estimated_cost(problem: SharedResourceProblem, clock: Clock, report: StepReport) -> float:
     """The true cost per agent, as far as the agents' reports tell it."""
-    return float((report.cost + Load.coarse(problem).paid(report.profile, clock.weights)).mean())
+    paid = Load.coarse(problem).paid(report.profile, report.by_amount, clock.weights)
+    return float((report.cost + paid).mean())

@@ -19,11 +19,11 @@ def refine(
     """Improve the final policies of `report`. Returns their new one, and who has changed, [N].
 
     In each pass, agents take one step of policy improvement at price_it = E[f(m_t + w_i) - f(m_t)],
-    which is what their use in step t adds to the fleet's cost.
+    which is what their use in step t adds to the fleet's cost. Each amount has its own.
     """
     refined = np.zeros(problem.n_agents, bool)
     for damping in np.resize(_DAMPING, passes):
-        price = Load.coarse(problem).crowding(report.profile).added
+        price = Load.coarse(problem).crowding(report.profile, report.by_amount).price
         able = pool.improve(Role.PROPOSAL, Role.FINAL, price, damping)
         if not able.any():
             break

@@ -19,6 +19,7 @@ from dcc.pool.local import AgentPool
 from dcc.pool.messages import Role
 from dcc.problem.base import SharedResourceProblem, capacities
 from dcc.problem.finite import finite
+from dcc.problem.slots import repeated
 
 _MOST_TRANSITIONS = 20_000_000  # of all agents. So large a fleet has a steady price anyway.
 _WORK = 3e6  # steps of single agents in one rehearsal on tables
@@ -38,7 +39,8 @@ class Rehearsal:
         self._dynamics: Dynamics | None = None
         self._chains, self.affordable = None, True
         if problem.is_finite:
-            transitions = problem.n_agents * finite(problem).model.tables.indices.shape[1]
+            model = finite(problem).model
+            transitions = problem.n_agents * model.period * model.tables.indices.shape[1]
             self.affordable = transitions <= _MOST_TRANSITIONS
             self._chains = pool.learned_chains() if self.affordable else None
 
@@ -48,10 +50,10 @@ class Rehearsal:
         return self._chains is not None
 
     def begin(self, policy: AdmittedPolicy) -> Array:
-        """Play the first policy. Returns its mean clearing price, [K]."""
+        """Play the first policy. Returns its mean clearing price, [L, K]."""
         problem = self.problem
         if self._chains is not None:
-            guess = problem.uses, problem.weights * policy.price, self.pool.clock.gamma
+            guess = self.pool.env.usage, problem.weights * policy.price, self.pool.clock.gamma
             self._dynamics = Dynamics.of(self._chains).steadied(self._chains, *guess)
         elif problem.is_finite:  # only drawn from, like any simulator
             self._dynamics = Dynamics.of(Chains.known(finite(problem).model, self.pool.env.agents))
@@ -81,7 +83,7 @@ class Rehearsal:
             played = Simulation(problem, policy, self._dynamics, weights, self.seed).run(episodes)
             costs, record = played.costs, played.record
         self.pool.count_rehearsal(episodes * len(weights), policy.numbers_sent, not self.replans)
-        return costs.mean(1), record.mean_price()
+        return costs.mean(1), repeated(record.mean_price(), clock.slots)
 
 
 def tuned_bids(rehearsal: Rehearsal, policy: AdmittedPolicy, price: Array) -> AdmittedPolicy:
@@ -100,7 +102,8 @@ def tuned_bids(rehearsal: Rehearsal, policy: AdmittedPolicy, price: Array) -> Ad
         if len(others) > 1:  # which changes nothing, until there is a bonus
             rehearsal.best = rehearsal.best.replaced(asking=pool.policy(Role.PROPOSAL))
         _climb(rehearsal, planned, price, [np.broadcast_to(each, price.shape) for each in others])
-    typical = float(np.maximum(clearing, rehearsal.best.price) @ weights.mean(0)) / len(clearing)
+    higher = np.maximum(pool.clock.overall(clearing), rehearsal.best.price)
+    typical = float(higher @ policy.server.mean_weight) / len(higher)
     for bonus, line, fill in _RULES if typical > 0 else ():
         rehearsal.offer(
             rehearsal.best.replaced(rule=Rule(1.0, bonus * typical, line, fill * typical))
@@ -132,8 +135,8 @@ def tuned_requests(rehearsal: Rehearsal, policy: AdmittedPolicy, price: Array) -
 
 
 def _allotted(rehearsal: Rehearsal) -> list[Array]:
-    """The price of `allot`, if there is a capacity and it finds one."""
-    if not capacities(problem := rehearsal.problem):
+    """The price of `allot`, if there is a capacity, nothing varies by slot, and it finds one."""
+    if not capacities(problem := rehearsal.problem) or rehearsal.pool.env.period > 1:
         return []
     price = allot(problem, rehearsal.pool, rehearsal.best.price, rehearsal.seed)
     return [] if price is None else [price]

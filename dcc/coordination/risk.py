@@ -9,8 +9,6 @@ while the penalty rises and falls until R is about 1. Then all policies are thin
 for the error of their estimates, until no step is over the risk.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from dcc.arrays import Array
@@ -21,7 +19,15 @@ from dcc.exact.load import Load
 from dcc.exact.peaks import peaks
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Role, StepReport
-from dcc.problem.base import SharedResourceProblem, resources_of, with_curves
+from dcc.problem.base import (
+    SharedResourceProblem,
+    period_of,
+    resources_of,
+    usage_of,
+    with_resources,
+)
+from dcc.problem.resource import Resource, Slot
+from dcc.problem.slots import repeated
 
 _NORM = 16
 _DAMPING = (1.0, 0.3, 0.1)
@@ -30,18 +36,17 @@ _ERRORS = 3.0  # the margin, in standard errors of a step's mean load
 _MOST_THINNINGS = 12
 
 
-def safe_load(problem: SharedResourceProblem, risk: float) -> Array:
-    """The most mean load [K] within `risk`, for agents that all use a resource equally often."""
-    load, able = Load.fine(problem), problem.uses.max(1, keepdims=True)
+def safe_load(problem: SharedResourceProblem, risk: float, slots: int) -> Array:
+    """The most mean load [L, K] within `risk`, for agents that all use a resource equally often."""
+    load, usage = Load.fine(problem), usage_of(problem)
+    able = usage.reach * usage.most[:, None]
 
-    def too_much(usage: Array) -> Array:
-        return np.asarray(peaks(load, able * usage).overload[0] > risk)
+    def too_much(share: Array) -> Array:
+        return np.asarray(peaks(load, load.amounts.chances(able * share, None)).overload > risk)
 
-    resources = len(problem.resources)
-    usage = bisect(too_much, np.zeros(resources), np.ones(resources))
-    return np.where(
-        too_much(np.ones(resources)), usage * (able[:, 0] * problem.weights).sum(0), np.inf
-    )
+    everything = np.ones((period_of(problem), len(problem.resources)))
+    safe = bisect(too_much, 0 * everything, everything) * (able[:, 0] * problem.weights).sum(0)
+    return repeated(np.where(too_much(everything), safe, np.inf), slots)
 
 
 def hold(
@@ -63,14 +68,11 @@ def hold(
     return report
 
 
-@dataclass(frozen=True)
-class _Overloaded:
-    """The curve whose f(n) is 1 above the capacity, and else 0. Its expected cost is P_t."""
+class _Overloaded(Resource):
+    """Its f(n) is 1 above the capacity, and else 0. So its expected cost is P_t."""
 
-    room: float
-
-    def __call__(self, load: Array) -> Array:
-        return np.asarray((load > self.room) / load)
+    def unit_cost(self, load: Array, slot: Slot) -> Array:
+        return np.asarray((load > self.room(slot)) / np.where(load > 0, load, 1))
 
 
 class _Merit:
@@ -79,19 +81,17 @@ class _Merit:
     ) -> None:
         self.problem, self.pool, self.risk, self.penalty = problem, pool, risk, penalty
         self._load = Load.coarse(problem)
-        curves = [_Overloaded(resource.room) for resource in resources_of(problem)]
-        self._overload = Load(with_curves(problem, curves), self._load.lattices)
+        view = with_resources(
+            problem, [_Overloaded(**vars(each)) for each in resources_of(problem)]
+        )
+        self._overload = Load(view, self._load.amounts, self._load.lattices)
 
     def ratios(self, report: StepReport) -> Array:
         """P_t / risk, [T, K]."""
-        return np.asarray(
-            peaks(self._load, self._load.probabilities(report.profile)).overload / self.risk
-        )
+        return np.asarray(peaks(self._load, self._load.chances(*report[1:])).overload / self.risk)
 
     def cost(self, report: StepReport) -> float:
-        return float(
-            (report.cost + self._load.paid(report.profile, self.pool.clock.weights)).mean()
-        )
+        return float((report.cost + self._load.paid(*report[1:], self.pool.clock.weights)).mean())
 
     def __call__(self, report: StepReport) -> float:
         norms = np.linalg.norm(self.ratios(report), _NORM, axis=0)
@@ -103,9 +103,7 @@ class _Merit:
         norms = np.linalg.norm(ratios, _NORM, axis=0) + 1e-12
         slope = 2 * self.penalty * norms * (ratios / norms) ** (_NORM - 1) / self.risk
         slope *= self.problem.n_agents / self.pool.clock.weights[:, None]
-        congestion, overload = (
-            e.crowding(report.profile).added for e in (self._load, self._overload)
-        )
+        congestion, overload = (e.crowding(*report[1:]).added for e in (self._load, self._overload))
         return np.asarray(congestion + slope * overload)
 
 
@@ -139,16 +137,18 @@ def _improve(merit: _Merit, report: StepReport, passes: int, seed: int) -> bool:
 
 def _thin(problem: SharedResourceProblem, pool: AgentPool, risk: float, seed: int) -> StepReport:
     """Let the final policies abstain by chance, until every step is seen to be within `risk`."""
-    load, weights = Load.fine(problem), problem.weights[:, None]
+    load, weights, most = Load.fine(problem), problem.weights[:, None], pool.env.usage.most[:, None]
     for attempt in range(_MOST_THINNINGS):
-        profile, episodes = pool.measure_opening(Role.FINAL, seed, EPISODE_FACTOR)
-        spread = np.sqrt((weights**2 * profile * (1 - profile).clip(0)).sum(0) / episodes)
+        (_, profile, by_amount), episodes = pool.measure_opening(Role.FINAL, seed, EPISODE_FACTOR)
+        spread = np.sqrt((weights**2 * profile * (most - profile).clip(0)).sum(0) / episodes)
         profile = profile * (1 + _ERRORS * spread / ((weights * profile).sum(0) + 1e-300))
-        if (chances := peaks(load, profile).overload).max() <= risk:
+        chances = load.amounts.chances(profile, by_amount)
+        if (overload := peaks(load, chances).overload).max() <= risk:
             break
-        worst = profile[:, np.argsort(-chances.max(1))[:8]]
+        steps = np.argsort(-overload.max(1))[:8]
+        worst = chances[:, steps]
         share, aim = 0.0, risk * 0.97 ** (attempt + 1)  # those who abstain will ask again
-        while share < 1 and peaks(load, (1 - share) * worst).overload.max() > aim:
+        while share < 1 and peaks(load, (1 - share) * worst, steps).overload.max() > aim:
             share = min(1.0, 1.15 * share + 0.005)
         share = 1.0 if attempt == _MOST_THINNINGS - 1 else share
         blend = np.tile([1 - share, share], (problem.n_agents, 1))

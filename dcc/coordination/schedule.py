@@ -14,7 +14,7 @@ from dcc.arrays import Array, State
 from dcc.coordination.settings import Settings
 from dcc.errors import InputError
 from dcc.pool.messages import SlotReport
-from dcc.problem.base import SharedResourceProblem, resources_of
+from dcc.problem.base import SharedResourceProblem, largest_loads, resources_of, usage_of
 from dcc.problem.clock import Clock
 
 # With a step of k ** -0.7 and a perturbation of k ** -0.1, the steps sum to infinity and the
@@ -29,7 +29,10 @@ _JITTER, _JITTER_ROUNDS = 0.1, 35
 
 @dataclass(frozen=True)
 class Steps:
-    """One round's step sizes, and the typical price that they were measured in. All are [K]."""
+    """One round's step sizes, and the typical price of a full use, which they were measured in.
+
+    All are [K]. Where agents use amounts, steps follow each agent's own scale, as [N, 1, K].
+    """
 
     price: Array
     multiplier: Array
@@ -48,6 +51,8 @@ class Schedule:
         learners: Sequence[LocalLearner],
     ) -> None:
         self._settings, self._clock = settings, clock
+        usage = usage_of(problem)
+        self._most, self._scale = usage.most, 1.0 if usage.is_unit else usage.most[:, None]
         self._least_price = _least_price(problem)  # until `calibrate` knows better
         self.uncalibrated = np.ones(len(problem.resources), bool)
         # With several slots or resources, alike agents must sort themselves into different ones.
@@ -89,7 +94,7 @@ class Schedule:
         would give steps far too small under a faint or flat curve, and far too large at a wall.
         """
         for k, report in enumerate(using):
-            usage = self._clock.overall(report.usage - abstaining.usage)[:, k].sum()
+            usage = (self._clock.overall(report.usage - abstaining.usage) / self._most)[:, k].sum()
             saving = (abstaining.cost - report.cost).sum()
             if self.uncalibrated[k] and saving > 0 and usage > 1e-3:
                 self._least_price[k], self.uncalibrated[k] = saving / usage, False
@@ -113,7 +118,8 @@ class Schedule:
         So one solve removes the share `response` of a violation, and one step on theta moves a
         budget to where its owner's demand would meet the fleet's marginal cost.
         """
-        settings, overall = self._settings, self._clock.overall
+        settings, overall, scale = self._settings, self._clock.overall, self._scale
+        price, usage = price * scale, usage / scale
         amount = overall(usage).sum(0) + 1e-12
         typical_usage = np.maximum(overall(usage**2).sum(0) / amount, 0.01)
         typical_price = np.maximum(overall(price * usage).sum(0) / amount, self._least_price)
@@ -130,18 +136,20 @@ class Schedule:
         return Steps(
             price=typical_price,
             multiplier=decayed(
-                settings.multiplier_step, _RESPONSE * ratio / settings.iterations, MULTIPLIER_DECAY
+                settings.multiplier_step,
+                _RESPONSE * ratio / settings.iterations / scale**2,
+                MULTIPLIER_DECAY,
             ),
-            theta=decayed(theta_step, boldness / ratio, THETA_DECAY),
-            perturbation=decayed(settings.perturbation, width, PERTURBATION_DECAY),
+            theta=decayed(theta_step, boldness / ratio * scale**2, THETA_DECAY),
+            perturbation=decayed(settings.perturbation, width * scale, PERTURBATION_DECAY),
         )
 
 
 def _least_price(problem: SharedResourceProblem) -> Array:
     """For each resource, what the first use that causes congestion costs the fleet, [K]."""
-    least, weights = np.ones(len(problem.resources)), problem.weights.mean(0)
+    least, weights = np.ones(len(problem.resources)), largest_loads(problem).mean(0)
     for k, resource in enumerate(resources_of(problem)):
-        added = np.diff(resource.total_cost(weights[k] * np.arange(problem.n_agents + 2)))
+        added = np.diff(resource.total_cost(weights[k] * np.arange(problem.n_agents + 2), 0))
         if (added > 0).any():
             least[k] = added[added > 0][0]
     return least

@@ -11,10 +11,10 @@ import itertools
 import numpy as np
 
 from dcc.arrays import Array
-from dcc.coordination.turns import Menu
+from dcc.coordination.turns import Menu, menu_of
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import PolicyId, Role, StepReport
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, largest_loads
 
 _RUNGS = (0.5, 1.0, 1.5, 1e3)  # prices, in what a free use saves the agent on average
 _MOST_ENTRIES = 2_000_000  # in the fleet's table. A larger fleet is spared the ladder's memory.
@@ -32,7 +32,9 @@ def reallocate(
     entries = problem.n_agents * pool.clock.slots * pool.env.model.tables.legal[0].size
     if entries > _MOST_ENTRIES or not (options := _ladder(pool, report, idle, seed)):
         return report, np.zeros(problem.n_agents, bool)
-    choice = _search(Menu(problem, pool.clock, list(options.values())), problem.weights.sum(1))
+    choice = _search(
+        menu_of(problem, pool.clock, list(options.values())), largest_loads(problem).sum(1)
+    )
     for index, (policy, option) in list(enumerate(options.items()))[1:]:
         # Where an option's report was lost, the present one stood in, and so its policy stays.
         same = (option.cost == report.cost) & (option.profile == report.profile).all((1, 2))
@@ -59,10 +61,11 @@ def _ladder(
 
     if (free := offer(np.zeros((agents, resources)))) is None:
         return {}
-    usage = (pool.clock.weights @ free.profile).sum(1)
-    worth = ((idle.cost - free.cost) / np.maximum(usage, 1e-3)).clip(0)[:, None]
+    most, needed = pool.env.usage.most, 0 if pool.env.usage.is_unit else idle.profile
+    usage = (pool.clock.weights @ (free.profile - needed) / most).sum(1)
+    worth = ((idle.cost - free.cost) / np.maximum(usage, 1e-3)).clip(0)[:, None] / most
     for rung in _RUNGS:
-        offer(rung * worth.repeat(resources, axis=1))
+        offer(rung * worth)
     for only in np.eye(resources) if resources > 1 else ():
         offer(_RUNGS[-1] * worth * (1 - only))
     return {Role.FINAL: report, Role.ABSTAINING: idle} | options

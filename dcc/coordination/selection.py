@@ -18,7 +18,8 @@ from dcc.coordination.search import reallocate
 from dcc.coordination.settings import Settings
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, PolicyId, Role, StepReport
-from dcc.problem.usage import MOST_USAGE
+
+_STORED = ("cost", "usage", "by_amount")  # the keys of a report
 
 
 class Final(NamedTuple):
@@ -42,7 +43,10 @@ class Selection:
         # Correcting less usage over budget than this would chase noise. But a limit is a limit.
         self._slack = 1e-6 if limits.set_by_operator else 0.003
         n, k = problem.weights.shape
-        self.last = StepReport(np.zeros(n), np.ones((n, pool.clock.steps, k)))
+        amounts, full = pool.env.usage.amounts, limits.most.repeat(pool.clock.steps, axis=1)
+        self.last = StepReport(
+            np.zeros(n), full, None if amounts.is_single else amounts.split(full)
+        )
         self.best = Incumbent(*np.zeros((2, n, pool.clock.slots, k)))
         self.finishing_gain = 0.0  # what refinement and the search took off the estimated cost
         tables = problem.is_finite
@@ -67,7 +71,9 @@ class Selection:
         pool = self._pool
         if self._mixes_last and self.best.round:
             parts = {**parts, Role.LAST: pool.measure_slots(Role.LAST, seed)}
-        weights = mixture_weights(list(parts.values()), theta, congestion, price, pool.clock)
+        weights = mixture_weights(
+            list(parts.values()), theta, congestion, price, pool.clock, self._limits.most
+        )
         if pool.reported.all():
             pool.mix(Role.LAST, list(parts), weights)
         else:
@@ -129,13 +135,13 @@ class Selection:
         if not self.own_budgets:
             report = enforce_budgets(pool, report, abstention, theta, self._slack, seed)
         policy, report = admission.finish(Ending(pool, report, price, self._passes, seed))
-        usage = clock.by_slot(report.profile).clip(0, MOST_USAGE)
+        usage = clock.by_slot(report.profile).clip(0, self._limits.most)
         if self.own_budgets:
-            own |= (clock.overall(usage - theta) > self._slack).any(1)
+            own |= (clock.overall((usage - theta) / self._limits.most) > self._slack).any(1)
         # Such a policy brings its own budget, and its multiplier is what it costs the others.
         own = own[:, None, None]
         theta = np.where(own, usage, theta)
-        estimate = admission.pricing(problem, clock, theta, report.profile)
+        estimate = admission.pricing(problem, clock, theta, report)
         externality = (estimate.marginal(theta) - estimate.congestion).clip(0)
         multipliers = np.where(own & admission.is_plain, externality, self.best.multipliers)
         pool.tidy()
@@ -149,11 +155,11 @@ class Selection:
     def state_dict(self) -> State:
         best = self.best
         return {
-            "last": {"cost": self.last.cost, "usage": self.last.profile},
+            "last": dict(zip(_STORED, (x for x in self.last if x is not None), strict=False)),
             "best": {"round": best.round, "theta": best.theta, "multipliers": best.multipliers},
             "unmixed": best.unmixed,
         }
 
     def load_state_dict(self, state: State) -> None:
-        self.last, best = StepReport(state["last"]["cost"], state["last"]["usage"]), state["best"]
+        self.last, best = StepReport(*map(state["last"].get, _STORED)), state["best"]
         self.best = Incumbent(best["theta"], best["multipliers"], best["round"], state["unmixed"])

@@ -37,7 +37,10 @@ class Settings:
     """Whether prices come from the distribution of the others' usage, or from its mean."""
 
     slots: Slots = 1
-    """The period of a shared step counter. Each slot has its own budgets and prices."""
+    """The period of a shared step counter. Each slot has its own budgets and prices.
+
+    A problem that varies by slot has at least its own number.
+    """
 
     criterion: Criterion = "discounted"
     """The cost that is minimised: "discounted", or the long-run "average"."""
@@ -49,7 +52,7 @@ class Settings:
     """The least budget of each agent, given like `theta`."""
 
     ceiling: Any = 1.0
-    """The largest budget of each agent, given like `theta`."""
+    """The largest budget of each agent, given like `theta`. With amounts, by default None."""
 
     cap: NonNegative | dict[str, NonNegative] | None = None
     """The most budgeted load on a resource: one number, or a table by resource's name."""
@@ -104,10 +107,10 @@ class Settings:
         """The settings `given`, with the preset's values for the others."""
         return cls(**(PAPER if given.get("preset") == "paper" else {}) | dict(given))
 
-    def limits_on_budgets(self) -> list[str]:
-        """The settings by which an operator has limited or fixed the budgets."""
-        unlimited = {"cap": None, "floor": 0, "ceiling": 1}
-        given = [name for name, value in unlimited.items() if getattr(self, name) != value]
+    def limits_on_budgets(self, most: float) -> list[str]:
+        """The settings by which an operator has limited or fixed budgets of at `most` so much."""
+        unlimited = {"cap": [None], "floor": [0], "ceiling": [None, most]}
+        given = [name for name, values in unlimited.items() if getattr(self, name) not in values]
         return given + ["theta_step = 0"] * (self.theta_step == 0)
 
     def learner(self, given: Any) -> Any:

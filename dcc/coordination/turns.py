@@ -12,44 +12,94 @@ from numba import njit
 
 from dcc.arrays import Array
 from dcc.exact.load import NOISE, Load, add_agent, without_agent
+from dcc.exact.others import averaged, each_against_others
 from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
 from dcc.problem.model import padded
+from dcc.problem.slots import repeated
 
 
 class Menu:
     """M `options` for each agent. A choice [N] numbers the one that each takes."""
 
-    def __init__(
-        self, problem: SharedResourceProblem, clock: Clock, options: Sequence[StepReport]
-    ) -> None:
-        load = Load.coarse(problem)
+    def __init__(self, load: Load, clock: Clock, options: Sequence[StepReport]) -> None:
         self.costs = np.column_stack([option.cost - options[0].cost for option in options])
-        profiles = np.stack([load.probabilities(option.profile) for option in options], axis=1)
-        totals = padded(load.totals, float)
-        self._tables = self.costs, profiles, clock.weights, load.levels, totals
-        self.work = profiles[:, 0].size * min(totals.shape[1], 16 * int(load.levels.max()))
+        self._chances = np.stack([load.chances(*option[1:]) for option in options], axis=1)
+        self._load, self._weights = load, clock.weights
+        self._levels = np.array([lattice.levels for lattice in load.lattices])  # [K, N, amounts]
+        self._totals = padded(load.totals, float)
+
+    @property
+    def work(self) -> float:
         """About what one turn takes, in arithmetic operations."""
+        return self._chances[:, 0].size * min(self._totals.shape[2], 16 * int(self._levels.max()))
 
     def gains(self, choice: Array) -> Array:
         """By how much each agent could lower the fleet's cost, if it alone changed, [N]."""
-        return np.asarray(_turn(np.arange(len(choice)), choice.copy(), False, *self._tables)[0])
+        return self._take_turns(np.arange(len(choice)), choice.copy(), changing=False)[0]
 
     def turn(self, choice: Array, order: Array) -> tuple[Array, float]:
         """The choice after the agents in `order` have each taken their best, and its cost."""
         choice = choice.copy()
-        return choice, _turn(order, choice, True, *self._tables)[1]
+        return choice, self._take_turns(order, choice, changing=True)[1]
 
     def best_first(self, choice: Array) -> Array:
         return np.argsort(-self.gains(choice), kind="stable")
+
+    def _take_turns(self, order: Array, choice: Array, changing: bool) -> tuple[Array, float]:
+        """Each agent's gain from its best option, taken if `changing`, and the cost after."""
+        tables = (
+            self.costs,
+            self._chances[..., 0],
+            self._weights,
+            self._levels[..., 0],
+            self._totals,
+        )
+        gains, cost = _turn(order, choice, changing, *map(np.ascontiguousarray, tables))
+        return gains, cost
+
+
+class _MenuOfAmounts(Menu):
+    """For agents that use one of several amounts."""
+
+    @property
+    def work(self) -> float:
+        return (
+            self._chances[:, 0].size * self._totals.shape[2] / 4 + 2e4 * self._levels[..., 0].size
+        )
+
+    def _take_turns(self, order: Array, choice: Array, changing: bool) -> tuple[Array, float]:
+        everyone, gains = np.arange(len(choice)), np.zeros(len(choice))
+        present = self._chances[everyone, choice].transpose(2, 0, 1, 3).copy()  # [K, N, T, amounts]
+        totals = [repeated(total, len(self._weights))[None] for total in self._load.totals]
+        resources = list(zip(totals, self._levels, present, strict=True))
+        sweeps = [each_against_others(*resource, order) for resource in resources]
+        for i, *expected in zip(order, *sweeps, strict=True):
+            pairs = zip(expected, self._levels[:, i], strict=True)
+            added = np.stack(
+                [seen[0][:, levels] - seen[0][:, :1] for seen, levels in pairs], axis=1
+            )
+            change = (self._chances[i] - self._chances[i, choice[i]]) * added
+            change = self.costs[i] - self.costs[i, choice[i]] + change.sum((2, 3)) @ self._weights
+            gains[i] = -change.min()
+            if changing and gains[i] > 0:
+                choice[i] = change.argmin()
+                present[:, i] = self._chances[i, choice[i]].swapaxes(0, 1)
+        paid = sum(averaged(*resource, everyone)[0, :, 0] @ self._weights for resource in resources)
+        return gains, float(self.costs[everyone, choice].sum() + paid)
+
+
+def menu_of(problem: SharedResourceProblem, clock: Clock, options: Sequence[StepReport]) -> Menu:
+    load = Load.coarse(problem)
+    return (Menu if load.amounts.is_single else _MenuOfAmounts)(load, clock, options)
 
 
 def accept_in_turn(
     problem: SharedResourceProblem, clock: Clock, present: StepReport, proposed: StepReport
 ) -> Array:
     """Which agents [N] should swap their `present` policy for the `proposed` one."""
-    menu, choice = Menu(problem, clock, [present, proposed]), np.zeros(problem.n_agents, int)
+    menu, choice = menu_of(problem, clock, [present, proposed]), np.zeros(problem.n_agents, int)
     return np.asarray(menu.turn(choice, menu.best_first(choice))[0] == 1)
 
 
@@ -64,9 +114,8 @@ def _turn(
     levels: Array,
     totals: Array,
 ) -> tuple[Array, float]:
-    """Each agent's gain from its best option, taken if `changing`, and the fleet's cost after."""
     agents, options, steps, resources = profiles.shape
-    mass, others = np.zeros((steps, resources, totals.shape[1])), np.zeros(totals.shape[1])
+    mass, others = np.zeros((steps, resources, totals.shape[2])), np.zeros(totals.shape[2])
     ends = np.zeros((steps, resources, 2), np.int64)
     for t in range(steps):
         for k in range(resources):
@@ -92,12 +141,12 @@ def _turn(
                     low, high = without_agent(
                         mass[t, k], ends[t, k, 0], ends[t, k, 1], old, w, others
                     )
-                    added = 0.0
+                    added, slot = 0.0, t % totals.shape[1]
                     for m in range(low, high + 1):
                         if swapping:
                             mass[t, k, m] = others[m]
                         elif others[m] > NOISE:
-                            added += others[m] * (totals[k, m + w] - totals[k, m])
+                            added += others[m] * (totals[k, slot, m + w] - totals[k, slot, m])
                     for option in range(options):
                         change[option] += weights[t] * (profiles[i, option, t, k] - old) * added
                     if swapping:
@@ -114,5 +163,6 @@ def _turn(
     for t in range(steps):
         for k in range(resources):
             for m in range(ends[t, k, 0], ends[t, k, 1] + 1):
-                cost += weights[t] * mass[t, k, m] * totals[k, m] * (mass[t, k, m] > NOISE)
+                total = totals[k, t % totals.shape[1], m]
+                cost += weights[t] * mass[t, k, m] * total * (mass[t, k, m] > NOISE)
     return gains, cost

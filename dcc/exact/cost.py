@@ -7,18 +7,26 @@ from dcc.errors import warn
 from dcc.exact.chains import Chains
 from dcc.exact.flow import Flow, flow
 from dcc.exact.load import Load
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, usage_of
 from dcc.problem.clock import Clock, Criterion
 from dcc.problem.finite import finite
 
 
 def exact_flow(
-    problem: SharedResourceProblem, table: Array, agents: Array, criterion: Criterion
+    problem: SharedResourceProblem,
+    table: Array,
+    agents: Array,
+    criterion: Criterion,
+    columns: Array | None = None,
 ) -> tuple[Flow, Array]:
-    """Where the policies `table` [N, L, S, A] of `agents` lead, and the weight of each step."""
+    """Where the policies `table` [N, L, S, A] of `agents` lead, and the weight of each step.
+
+    The profile is of their usage, or else of these `columns` for each row of its table.
+    """
+    columns = usage_of(problem).table[agents] if columns is None else columns
     skipped, weights = Clock(problem.discount, table.shape[1], criterion).exact_weights()
     chains = Chains.known(finite(problem).model, agents)
-    found = flow(chains, table, problem.uses[agents], skipped, weights, most_squared=1024)
+    found = flow(chains, table, columns, skipped, weights, most_squared=1024)
     if not found.settled.all():
         warn(
             f"Agent {problem.names[agents[found.settled.argmin()]]!r} has not settled after "
@@ -28,35 +36,47 @@ def exact_flow(
     return found, weights
 
 
+def exact_usage(
+    problem: SharedResourceProblem, table: Array, criterion: Criterion
+) -> tuple[Array, Array, Array]:
+    """The local cost [N], the usage by exact amount [N, T, K, M], and the weights of the steps."""
+    usage = usage_of(problem)
+    parts = usage.exact_amounts().split(usage.table)
+    columns = parts.reshape(*parts.shape[:2], -1)
+    found, weights = exact_flow(problem, table, np.arange(len(table)), criterion, columns)
+    return found.cost, found.profile.reshape(len(table), len(weights), *parts.shape[2:]), weights
+
+
 def exact_costs(
     problem: SharedResourceProblem, table: Array, criterion: Criterion
 ) -> tuple[Array, Array, Array]:
     """Each agent's true cost [N] under the policies `table` [N, L, S, A], and its usage.
 
-    That is given by slot, [N, L, K], and by step, [N, T, K].
+    That is given by slot, [N, L, K], and by step and amount, [N, T, K, M].
     """
-    (local, profile, *_), weights = exact_flow(problem, table, np.arange(len(table)), criterion)
-    paid = _congestion_paid(problem, profile, weights)
+    local, by_amount, weights = exact_usage(problem, table, criterion)
+    paid = _congestion_paid(problem, by_amount, weights)
     weights = weights.reshape(-1, table.shape[1], 1)
-    cycles = profile.reshape(len(table), len(weights), table.shape[1], -1)
-    return local + paid, (cycles * weights).sum(1) / weights.sum(0), profile
+    cycles = by_amount.sum(3).reshape(len(table), len(weights), table.shape[1], -1)
+    return local + paid, (cycles * weights).sum(1) / weights.sum(0), by_amount
 
 
-def _congestion_paid(problem: SharedResourceProblem, profile: Array, weights: Array) -> Array:
-    """Where weights must be rounded, a steep curve can tell. Then look closer, or else say so."""
+def _congestion_paid(problem: SharedResourceProblem, by_amount: Array, weights: Array) -> Array:
+    """Where sizes must be rounded, a steep curve can tell. Then look closer, or else say so."""
+    amounts, usage = usage_of(problem).exact_amounts(), (by_amount.sum(3), by_amount, weights)
     for zoom in (1, 16):
-        load = Load.fine(problem, zoom)
-        paid = load.paid(profile, weights)
+        load = Load.fine(problem, amounts, zoom)
+        paid = load.paid(*usage)
         if all(lattice.is_exact for lattice in load.lattices):
             return paid
         sides = zip(*(lattice.brackets() for lattice in load.lattices), strict=True)
-        low, high = (Load(problem, list(side)).paid(profile, weights) for side in sides)
+        low, high = (Load(problem, amounts, list(side)).paid(*usage) for side in sides)
         if (high - low).sum() <= 0.02 * np.abs(high).sum():
             break
     else:
         warn(
-            "The weights are too many and too unlike to add up exactly, and the curve is steep. "
-            f"The mean congestion cost is only known to lie from {low.mean():.4g} to "
-            f"{high.mean():.4g}. Use dcc.simulate, or weights with a common unit."
+            "The weights and amounts are too many and too unlike to add up exactly, and the "
+            f"curve is steep. The mean congestion cost is only known to lie from "
+            f"{low.mean():.4g} to {high.mean():.4g}. Use dcc.simulate, or give them a common unit."
         )
     return np.asarray(paid.clip(low, high))

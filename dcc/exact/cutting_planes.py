@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 from dcc.arrays import Array
 
-_GROWTH, _TOLERANCE = 8.0, 1e-9
+_GROWTH = 8.0
 
 
 class CuttingPlanes:
@@ -16,6 +16,8 @@ class CuttingPlanes:
     Each linear program is posed in that box's own units, in which `scale` is a typical change of
     the objective. So it stays accurate when the tangents' slopes differ by many powers of ten.
     """
+
+    _tolerance = 1e-9
 
     def __init__(self, low: Array, high: Array, unit: Array, scale: float) -> None:
         self._low, self._high, self._unit, self._scale = low, high, unit, scale
@@ -55,12 +57,28 @@ class CuttingPlanes:
             bounds=np.r_[ends.clip(-1, 1), np.full((len(least), 2), [-np.inf, np.inf])],
             options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
         )
-        if solution.x is not None and -solution.fun > _TOLERANCE + 1e-13 * abs(self.value) / size:
+        if (
+            solution.x is not None
+            and -solution.fun > self._tolerance + 1e-13 * abs(self.value) / size
+        ):
             self._at_side = np.abs(solution.x[: len(radius)]) > 1 - 1e-9
             return np.asarray(self.point + radius * solution.x[: len(radius)]).clip(
                 self._low, self._high
             )
-        if self._growth.max() == 1:
+        if self._growth.max() <= 1:
             return None
-        self._growth[:] = 1  # look once more, closely
+        self._growth = self._growth.clip(max=1)  # look once more, closely
         return self.propose()
+
+
+class NarrowingPlanes(CuttingPlanes):
+    """For many prices, where Kelley's method would wander: a failed visit shrinks the box."""
+
+    _tolerance = 1e-5
+
+    def visited(self, point: Array, value: float) -> None:
+        if value > self.value:
+            self.point, self.value = point, value
+            self._growth[self._at_side] *= 2
+        else:
+            self._growth *= 0.6

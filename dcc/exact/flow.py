@@ -18,7 +18,7 @@ class Flow(NamedTuple):
     """Where the policies of N agents lead, over T weighted steps."""
 
     cost: Array  # [N] mean local cost
-    profile: Array  # [N, T, K] probability of using each resource in each step
+    profile: Array  # [N, T, K] the mean of each column of `uses` in each step
     occupancy: Array  # [N, L, S] weight of the steps spent in each slot and state
     settled: Array  # [N] whether it reached its long-run behaviour before the first of them
 
@@ -35,6 +35,7 @@ def flow(
 ) -> Flow:
     """Push each agent's start distribution through `policy` [N, L, S, A], for steps of `weights`.
 
+    `uses` [N, U, K] is a table of usage, or any other with its rows.
     If `skipped`, a multiple of L, is not 0, those steps begin in the long run. An agent gets there
     by squaring its transition matrix if it is small, and else by that many steps. If they are not
     enough, it is squared after all, given at most `most_squared` states.
@@ -74,16 +75,16 @@ def _flow_one(
         mass, settled = _step_ahead(chains, agent, policy, start, least, skipped)
     if not settled and len(start) <= most_squared:
         mass, settled = _square_ahead(chains, agent, policy, start), True
-    ahead, taken, mean_cost = np.zeros(len(start)), np.zeros(policy.shape[2]), 0.0
+    ahead, taken, mean_cost = np.zeros(len(start)), np.zeros(uses.shape[1]), 0.0
     for time, share in enumerate(weights):
         slot = time % len(policy)
         mean_cost += share * push(
-            chains, agent, policy[slot], start, worst, least, mass, ahead, taken
+            chains, agent, slot, policy[slot], start, worst, least, mass, ahead, taken
         )
         for s in range(len(mass)):
             occupancy[slot, s] += share * mass[s]
         for a in range(len(taken)):
-            for k in range(uses.shape[2]):
+            for k in range(uses.shape[2] if taken[a] else 0):
                 profile[time, k] += taken[a] * uses[agent, a, k]
         mass, ahead = ahead, mass
     result.cost[agent], result.settled[agent] = mean_cost, settled
@@ -94,10 +95,10 @@ def _cycle(
     chains: Chains, agent: int, policy: Array, start: Array, least: float, mass: Array
 ) -> Array:
     """The distribution one cycle of the slots after `mass`."""
-    taken = np.zeros(policy.shape[2])
+    taken = np.zeros(0)
     for slot in range(len(policy)):
         before, mass = mass, np.empty(len(mass))
-        push(chains, agent, policy[slot], start, 0.0, least, before, mass, taken)
+        push(chains, agent, slot, policy[slot], start, 0.0, least, before, mass, taken)
     return mass
 
 
@@ -152,9 +153,10 @@ def origin(chains: Chains, agent: int) -> tuple[Array, float]:
     start, total, worst = np.zeros(chains.size[chains.kind[agent]]), 1e-300, -np.inf
     for s in range(len(start)):
         total += chains.start[row, s]
-        for a in range(chains.cost.shape[2]):
-            if chains.total[row, s, a] > 0:
-                worst = max(worst, chains.cost[row, s, a])
+        for now in range(row, row + chains.period):
+            for a in range(chains.cost.shape[2]):
+                if chains.total[now, s, a] > 0:
+                    worst = max(worst, chains.cost[now, s, a])
     for s in range(len(start)):
         start[s] = chains.start[row, s] / total
     return start, worst if worst > -np.inf else 0.0
@@ -164,6 +166,7 @@ def origin(chains: Chains, agent: int) -> tuple[Array, float]:
 def push(
     chains: Chains,
     agent: int,
+    slot: int,
     policy: Array,
     start: Array,
     worst: float,
@@ -172,12 +175,12 @@ def push(
     ahead: Array,
     taken: Array,
 ) -> float:
-    """One step of `mass` into `ahead`. Fills `taken` [A], and returns the step's local cost."""
-    kind, row = chains.kind[agent], chains.row[agent]
+    """One step of `mass` into `ahead`. Fills any `taken` [U], and returns the local cost."""
+    kind, row = chains.kind[agent] + slot % chains.period, chains.row[agent] + slot % chains.period
     indptr, indices, weight = chains.indptr[kind], chains.indices[kind], chains.weight[row]
-    total, cost, actions = chains.total[row], chains.cost[row], len(taken)
-    step_cost = lost = 0.0
-    for a in range(actions):
+    total, cost, actions = chains.total[row], chains.cost[row], policy.shape[1]
+    first, step_cost, lost = chains.first[kind], 0.0, 0.0
+    for a in range(len(taken)):
         taken[a] = 0.0
     for s in range(len(mass)):
         ahead[s] = mass[s] if mass[s] < least else 0.0
@@ -191,7 +194,8 @@ def push(
             if policy[s, a] == 0:
                 continue
             moving = mass[s] * policy[s, a] / whole
-            taken[a] += moving
+            if len(taken):
+                taken[first[s] + np.uint32(a)] += moving
             if total[s, a] == 0:
                 lost += moving
                 continue

@@ -1,44 +1,50 @@
-"""Numbering the loads that weighted agents can make, so that a use adds a whole number."""
+"""Numbering the loads that agents can make, so that a use adds a whole number."""
 
 import math
+from collections.abc import Iterator
 from fractions import Fraction
-from typing import NamedTuple
+from functools import reduce
+from operator import or_
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from dcc.arrays import Array
 
+_Numbering: TypeAlias = tuple[float, Iterator[Array], Array]
+"""The logarithm of how many loads it has, the loads of each digit, and the levels [N, M]."""
+
 
 class Lattice(NamedTuple):
-    """Agents whose `levels` sum to m make the load `loads[m]`.
+    """Uses whose `levels` sum to m make the load `loads[m]`. An agent makes one of M, or none.
 
-    Where no exact numbering is affordable, weights are rounded up to a common unit, and an agent
+    Where no exact numbering is affordable, sizes are rounded up to a common unit, and a use
     counts with only its `share` of its probability. That keeps each agent's mean load.
     """
 
-    levels: Array  # [N]
-    loads: Array  # [sum of levels + 1]
-    share: Array  # [N] its weight, over the load of its level
+    levels: Array  # [N, M]
+    loads: Array  # [sum of the highest levels + 1]
+    share: Array  # [N, M] its size, over the load of its level
 
     @classmethod
-    def of(cls, weights: Array, finest: int, points: int) -> "Lattice":
-        """Exact if the weights have a common unit of at least 1 / `finest` of the largest, or if
-        they are so few that there are at most `points` loads. Otherwise rounded to that unit.
+    def of(cls, sizes: Array, finest: int, points: int) -> "Lattice":
+        """Exact if the `sizes` [N, M] have a common unit of at least 1 / `finest` of the largest,
+        or if they are so few that there are at most `points` loads. Otherwise rounded to that unit.
         """
-        values, kind, counts = np.unique(weights, return_inverse=True, return_counts=True)
-        common = common_unit(values, finest)
-        unit = common or values[-1] / finest
-        levels = np.rint(weights / unit).astype(np.int64)
-        if np.log(counts + 1).sum() <= np.log(levels.sum() + 1 if common else points + 0.5):
-            # One digit for each weight, which counts the users that have it.
-            places, loads = np.cumprod(np.r_[1, counts[:-1] + 1]), np.zeros(1)
-            for value, count in zip(values, counts, strict=True):
-                loads = (value * np.arange(count + 1)[:, None] + loads).ravel()
-            return cls(places[kind], loads, np.ones(len(weights)))
+        common = common_unit(sizes, finest)
+        unit = common or sizes.max() / finest
+        levels = np.rint(sizes / unit).astype(np.int64)
+        affordable = np.log(levels.max(1).sum() + 1 if common else points + 0.5)
+        size, digits, places = min(_by_size(sizes), _by_agent(sizes), key=lambda each: each[0])
+        if size <= affordable:
+            loads = np.zeros(1)
+            for digit in digits:
+                loads = (digit[:, None] + loads).ravel()
+            return cls(places, loads, np.ones(sizes.shape))
         if not common:
-            levels = np.ceil(weights / unit * (1 - 1e-12)).astype(np.int64)
-        share = np.ones(len(weights)) if common else np.minimum(weights / (levels * unit), 1)
-        return cls(levels, unit * np.arange(levels.sum() + 1), share)
+            levels = np.ceil(sizes / unit * (1 - 1e-12)).astype(np.int64)
+        share = np.ones(sizes.shape) if common else np.minimum(sizes / (levels * unit), 1)
+        return cls(levels, unit * np.arange(levels.max(1).sum() + 1), share)
 
     @property
     def is_exact(self) -> bool:
@@ -46,7 +52,7 @@ class Lattice(NamedTuple):
 
     def brackets(self) -> tuple["Lattice", "Lattice"]:
         """Two lattices whose loads lie below and above the true one, whoever the users are."""
-        excess = (1 - self.share) @ self.loads[self.levels]
+        excess = ((1 - self.share) * self.loads[self.levels]).max(1).sum()
         lower = np.maximum(self.loads * self.share.min(), self.loads - excess)
         above = self._replace(share=np.ones_like(self.share))
         return above._replace(loads=lower), above
@@ -54,10 +60,26 @@ class Lattice(NamedTuple):
     def reachable(self) -> Array:
         """The loads that some set of agents makes, in order."""
         sums = 1  # bit m says that m is a sum of levels
-        for level in self.levels.tolist():
-            sums |= sums << level
+        for levels in self.levels.tolist():
+            sums = reduce(or_, (sums << level for level in set(levels)), sums)
         bits = np.frombuffer(sums.to_bytes(len(self.loads) // 8 + 1, "little"), np.uint8)
         return np.unique(self.loads[np.flatnonzero(np.unpackbits(bits, bitorder="little"))])
+
+
+def _by_size(sizes: Array) -> _Numbering:
+    """One digit for each size, which counts the agents that use it."""
+    values, kind = np.unique(sizes, return_inverse=True)
+    counts = np.bincount(kind[np.diff(sizes, prepend=0) > 0])
+    digits = (value * np.arange(count + 1) for value, count in zip(values, counts, strict=True))
+    return np.log(counts + 1).sum(), digits, np.cumprod(np.r_[1, counts[:-1] + 1])[kind]
+
+
+def _by_agent(sizes: Array) -> _Numbering:
+    """One digit for each agent, which says what it uses. Ties go to the other numbering."""
+    rank = (np.diff(sizes, prepend=0) > 0).cumsum(1)
+    digits = (np.unique(np.r_[0, own]) for own in sizes)
+    places = np.cumprod(np.r_[1, rank[:-1, -1] + 1])[:, None] * rank
+    return np.log(rank[:, -1] + 1).sum() + 1e-6, digits, places
 
 
 def common_unit(weights: Array, finest: int) -> float | None:

@@ -1,7 +1,8 @@
 """The distribution of the load that independent agents put on a resource.
 
-Each agent uses it or not, so the load is Poisson-binomial, on a lattice if weights differ.
+Where each uses one amount or nothing, the load is Poisson-binomial, on a lattice if sizes differ.
 Tails too thin to matter are cut off, so that a step takes about N times the load's spread.
+Several amounts go the way of `dcc.exact.others`.
 """
 
 from typing import Any, NamedTuple, Self
@@ -11,99 +12,136 @@ from numba import njit
 
 from dcc.arrays import Array
 from dcc.exact.lattice import Lattice
+from dcc.exact.others import averaged, each_against_others
 from dcc.machine import in_lanes
-from dcc.problem.base import SharedResourceProblem, resources_of
+from dcc.problem.amounts import Amounts
+from dcc.problem.base import SharedResourceProblem, period_of, resources_of, usage_of
+from dcc.problem.slots import repeated
 
 _THIN = 1e-17
+_MOST_WORK = 2e6  # loads times amounts of all agents, in one step
 NOISE = 1e-15  # what taking an agent out leaves on an impossible load, where f may be enormous
 
 
 class Crowding(NamedTuple):
-    """Expected congestion in each of T steps, with m the load of the other agents."""
+    """Expected congestion in each of T steps, with m the load of the other agents.
 
-    own: Array  # [N, T, K] what a use costs the agent: w * d(m + w)
-    added: Array  # [N, T, K] what it costs the fleet: f(m + w) - f(m)
+    A use of the amount a makes the load w * a. Costs are for a unit of usage.
+    """
+
+    own: Array  # [N, T, K] what it costs the agent: w * d(m + w * a)
+    added: Array  # [N, T, K] what it costs the fleet: (f(m + w * a) - f(m)) / a
     slope: Array  # [T, K] of d, in the load
     curvature: Array  # [T, K] of f(load) = load * d(load)
+    price: Array  # `added`, or for each of several amounts, [N, T, K, M]
 
 
 class Load:
-    """The loads that the agents of `problem` can make, on a lattice for each resource."""
+    """The loads that the agents of `problem` can make, on a lattice for each resource.
 
-    def __init__(self, problem: SharedResourceProblem, lattices: list[Lattice]) -> None:
-        self.resources, self.lattices, self._weights = (
-            resources_of(problem),
-            lattices,
-            problem.weights,
-        )
-        self.levels = np.array([lattice.levels for lattice in lattices])  # [K, N]
-        # A lattice has points below the lightest agent, where a curve need not be defined.
+    Its methods take their mean usage `profile` [N, T, K], and any split of it `by_amount`.
+    """
+
+    def __init__(
+        self, problem: SharedResourceProblem, amounts: Amounts, lattices: list[Lattice]
+    ) -> None:
+        self.resources, self.amounts, self.lattices = resources_of(problem), amounts, lattices
+        self._weights, self._sizes = problem.weights, problem.weights[..., None] * amounts.values
+        self._slots = slots = np.arange(period_of(problem))[:, None]
+        # A lattice has points below the smallest use, where a curve need not be defined.
         self.unit_costs = [
-            resource.unit_cost(np.maximum(lattice.loads, least))
+            resource.unit_cost(np.maximum(lattice.loads, least), slots)
             for resource, lattice, least in zip(
-                self.resources, lattices, self._weights.min(0), strict=True
+                self.resources, lattices, self._sizes.min((0, 2)), strict=True
             )
         ]
-        """For each resource, d at all of its lattice's loads."""
+        """For each resource, d at all of its lattice's loads, [P, loads]."""
         self.totals = [
             d * lattice.loads for d, lattice in zip(self.unit_costs, lattices, strict=True)
         ]
 
     @classmethod
-    def fine(cls, problem: SharedResourceProblem, zoom: int = 1) -> Self:
-        """For results: `zoom` times 1,000 levels for the heaviest agent, 30 for the lightest."""
-        lattices = []
-        for w in problem.weights.T:
+    def fine(
+        cls, problem: SharedResourceProblem, amounts: Amounts | None = None, zoom: int = 1
+    ) -> Self:
+        """For results: `zoom` times 1,000 levels for the largest use, and 30 for the smallest."""
+        amounts, lattices = amounts or usage_of(problem).amounts, []
+        for sizes in (problem.weights[..., None] * amounts.values).swapaxes(0, 1):
+            w = sizes[:, -1]
             wanted = zoom * max(1000, 30 * w.max() / w.min())
             finest = max(1000, min(wanted, 2**18 * w.max() / w.sum()))
-            lattices.append(Lattice.of(w, int(finest), points=zoom * 2**14))
-        return cls(problem, lattices)
+            if not amounts.is_single:  # which takes N times as long
+                finest = min(finest, max(64, zoom * _MOST_WORK * w.max() / w.sum() / sizes.size))
+            lattices.append(Lattice.of(sizes, int(finest), points=zoom * 2**14))
+        return cls(problem, amounts, lattices)
 
     @classmethod
     def coarse(cls, problem: SharedResourceProblem) -> Self:
         """For training, which asks many times a round: about 2,000 loads in all."""
-        finest = (2**11 * problem.weights.max(0) / problem.weights.sum(0)).clip(16).astype(int)
-        pairs = zip(problem.weights.T, finest.tolist(), strict=True)
-        return cls(problem, [Lattice.of(*pair, points=2**11) for pair in pairs])
+        amounts, lattices = usage_of(problem).amounts, []
+        points = 2**11 if amounts.is_single else 2**9
+        for sizes in (problem.weights[..., None] * amounts.values).swapaxes(0, 1):
+            finest = max(16, int(points * sizes.max() / sizes[:, -1].sum()))
+            lattices.append(Lattice.of(sizes, finest, points))
+        return cls(problem, amounts, lattices)
 
-    def probabilities(self, profile: Array) -> Array:
-        """How likely each agent is to add its level, given its mean usage `profile` [N, T, K]."""
-        share = np.column_stack([lattice.share for lattice in self.lattices])
-        return np.asarray(profile.clip(0, 1) * share[:, None])
+    def chances(self, profile: Array, by_amount: Array | None) -> Array:
+        """How likely each agent is to add each of its levels, [N, T, K, M]."""
+        return np.asarray(self.amounts.chances(profile, by_amount) * self._share)
 
-    def crowding(self, profile: Array) -> Crowding:
-        """The congestion of agents whose usage in each step is `profile` [N, T, K]."""
-        probabilities, each = self.probabilities(profile), []
-        for k, (resource, weights) in enumerate(zip(self.resources, self._weights.T, strict=True)):
-            # Differences over a typical weight, within the loads on which the curve was checked.
-            w = weights.mean()
-            loads = self.lattices[k].loads.clip(weights.min(), None) * (self.lattices[k].loads > 0)
-            loads = (
-                np.minimum(loads, weights.sum() + weights.min() - 2 * w) + w * np.arange(3)[:, None]
-            )
-            d = resource.unit_cost(loads)
+    def crowding(self, profile: Array, by_amount: Array | None) -> Crowding:
+        chances, each = self.chances(profile, by_amount), []
+        for k, resource in enumerate(self.resources):
+            # Differences over a typical use, within the loads on which the curve was checked.
+            most, least = self._sizes[:, k, -1], self._sizes[:, k].min()
+            w = most.mean()
+            loads = self.lattices[k].loads.clip(least, None) * (self.lattices[k].loads > 0)
+            loads = np.minimum(loads, most.sum() + least - 2 * w) + w * np.arange(3)[:, None, None]
+            d = resource.unit_cost(loads, self._slots)
             shapes = np.array([(d[2] - d[1]) / w, np.diff(loads * d, 2, axis=0)[0] / w**2])
-            each.append(self._crowding(k, probabilities, shapes))
-        return Crowding(*(np.stack(part, axis=-1) for part in zip(*each, strict=True)))
+            each.append(self._expected(k, chances[:, :, k], shapes))
+        own, added, shape = (np.stack(part, axis=2) for part in zip(*each, strict=True))
+        own, added = (
+            own * self._weights[:, None, :, None],
+            added * self._share / self.amounts.values[:, None],
+        )
+        if self.amounts.is_single:
+            return Crowding(own[..., 0], added[..., 0], *shape, added[..., 0])
+        shares = self.amounts.shares(by_amount)
+        return Crowding((own * shares).sum(3), (added * shares).sum(3), *shape, added)
 
-    def paid(self, profile: Array, step_weights: Array) -> Array:
-        """What each agent pays for congestion, [N], as a mean over the steps."""
-        probabilities, paid = self.probabilities(profile), np.zeros(len(profile))
-        for k, total in enumerate(self.totals):
-            own = self._crowding(k, probabilities, np.zeros((2, len(total)))).own
-            paid += (own * profile[..., k] * step_weights).sum(1)
+    def paid(self, profile: Array, by_amount: Array | None, step_weights: Array) -> Array:
+        """What each agent pays for the resources, [N], as a mean over the steps."""
+        chances, paid = self.chances(profile, by_amount), np.zeros(len(profile))
+        used = profile[..., None] * self.amounts.shares(by_amount)
+        for k, weights in enumerate(self._weights.T):
+            own = self._expected(k, chances[:, :, k], None)[0] * weights[:, None, None]
+            paid += ((own * used[:, :, k]).sum(2) * step_weights).sum(1)
         return paid
 
-    def _crowding(self, k: int, probabilities: Array, shapes: Array) -> Crowding:
-        by_step, lattice = np.ascontiguousarray(probabilities[..., k].T), self.lattices[k]
-        own, added, shape = (
-            np.empty_like(by_step),
-            np.empty_like(by_step),
-            np.zeros((len(by_step), 2)),
-        )
-        tables = self.totals[k], self.unit_costs[k], shapes
-        in_lanes(_crowding, len(by_step), by_step, lattice.levels, *tables, (own, added, shape))
-        return Crowding((own * self._weights[:, k]).T, (added * lattice.share).T, *shape.T)
+    @property
+    def _share(self) -> Array:
+        return np.stack([lattice.share for lattice in self.lattices], axis=1)[:, None]
+
+    def _expected(self, k: int, chances: Array, shapes: Array | None) -> tuple[Array, Array, Array]:
+        """E[d] and the rise in E[f] at each level, [N, T, M], and E[`shapes`], [2, T]."""
+        levels, unit, total = self.lattices[k].levels, self.unit_costs[k], self.totals[k]
+        if self.amounts.is_single:
+            by_step = np.ascontiguousarray(chances[..., 0].T)
+            own, added = np.empty_like(by_step), np.empty_like(by_step)
+            shape = np.zeros((len(by_step), 2))
+            tables = total, unit, np.zeros((2, *total.shape)) if shapes is None else shapes
+            in_lanes(_crowding, len(by_step), by_step, levels.ravel(), *tables, (own, added, shape))
+            return own.T[..., None], added.T[..., None], shape.T
+        chances, everyone = np.ascontiguousarray(chances), np.arange(len(levels))
+        steps = chances.shape[1]
+        values = repeated(np.array([unit] if shapes is None else [unit, total]), steps, axis=1)
+        own, added, shape = np.empty_like(chances), np.empty_like(chances), np.zeros((2, steps))
+        for i, seen in enumerate(each_against_others(values, levels, chances, everyone)):
+            own[i], added[i] = seen[0][:, levels[i]], seen[-1][:, levels[i]] - seen[-1][:, :1]
+        if shapes is not None:
+            shape = averaged(repeated(shapes, steps, axis=1), levels, chances, everyone)[..., 0]
+        return own, added, shape
 
 
 @njit(cache=True, nogil=True)
@@ -116,7 +154,8 @@ def _crowding(steps: Array, *arguments: Any) -> None:
 def _crowding_at(
     step: int, profile: Array, levels: Array, total: Array, unit: Array, shapes: Array, results: Any
 ) -> None:
-    probabilities = profile[step]
+    probabilities, slot = profile[step], step % len(total)
+    total, unit, shapes = total[slot], unit[slot], shapes[:, slot]
     own, added, shape = results[0][step], results[1][step], results[2][step]
     everyone, others = np.zeros(len(total)), np.zeros(len(total))
     everyone[0] = 1.0

@@ -31,7 +31,7 @@ _LEAST_SWEEPS, _MOST_WORK = 20_000, 50_000_000  # the latter in transitions visi
 def plan(
     chains: Chains, prices: Array, gamma: float, tolerance: Array, values: Array, stale: Array
 ) -> Array:
-    """Value iteration for the agents marked `stale`, when actions cost `prices` [N, L, A] extra.
+    """Value iteration for the agents marked `stale`, when actions cost `prices` [N, L, U] extra.
 
     `values` [N, L, S, A] holds the first guess and receives the cost-to-go of each action, up to
     a constant for each agent and slot. `gamma` = 1 plans for the long-run average. Returns which
@@ -61,9 +61,9 @@ def _plan_one(
     prices, values, tolerance = prices[agent], values[agent], tolerances[agent]
     size, edges = chains.size[chains.kind[agent]], chains.indptr[chains.kind[agent], -1]
     value, ahead, change = np.zeros(size), np.zeros(size), np.zeros(size)
-    q, spare = np.zeros((size, prices.shape[1])), np.zeros(size)
+    q, spare = np.zeros((size, values.shape[2])), np.zeros(size)
     for s in range(size):
-        for a in range(prices.shape[1]):
+        for a in range(values.shape[2]):
             q[s, a] = values[0, s, a] if values[0, s, a] < UNKNOWN / 2 else UNKNOWN
     _least(q, value)
     leap, last_drift, shortfall_at_leap, span_at_leap = 1.0, np.inf, np.inf, np.inf
@@ -119,7 +119,7 @@ def _sweep(
     for s in range(len(value)):
         ahead[s] = value[s]
     for slot in range(len(prices) - 1, -1, -1):
-        back_up(chains, agent, prices[slot], gamma, paying, ahead, q)
+        back_up(chains, agent, slot, prices[slot], gamma, paying, ahead, q)
         _least(q, ahead)
         level = _level(chains, agent, ahead)
         for s in range(len(q) if len(values) else 0):
@@ -157,20 +157,30 @@ def _level(chains: Chains, agent: int, value: Array) -> float:
 
 @njit(cache=True, error_model="numpy", fastmath={"contract"})
 def back_up(
-    chains: Chains, agent: int, prices: Array, gamma: float, paying: float, ahead: Array, q: Array
+    chains: Chains,
+    agent: int,
+    slot: int,
+    prices: Array,
+    gamma: float,
+    paying: float,
+    ahead: Array,
+    q: Array,
 ) -> None:
     """Fill `q` [S, A] with each action's cost now, plus the value `ahead` [S] of where it leads."""
-    kind, row = chains.kind[agent], chains.row[agent]
+    kind, row = chains.kind[agent] + slot % chains.period, chains.row[agent] + slot % chains.period
     indptr, indices, weight = chains.indptr[kind], chains.indices[kind], chains.weight[row]
     total, cost, pair = chains.total[row], chains.cost[row], np.uint64(0)
+    firsts = chains.first[kind]
     for s in range(len(q)):
-        for a in range(len(prices)):
+        first = np.uint64(firsts[s])
+        for a in range(q.shape[1]):
             q[s, a] = UNKNOWN
             if total[s, a] > 0:
                 expected = 0.0
                 for edge in range(indptr[pair], indptr[pair + np.uint64(1)]):
                     expected += weight[edge] * ahead[indices[edge]]
-                q[s, a] = paying * (cost[s, a] + prices[a]) + gamma * expected / total[s, a]
+                price = prices[first + np.uint64(a)]
+                q[s, a] = paying * (cost[s, a] + price) + gamma * expected / total[s, a]
             pair += np.uint64(1)
 
 
@@ -183,7 +193,7 @@ def advantages(
     values: Array,
     agents: Array,
 ) -> None:
-    """The policy gradient of `agents`, when each step has its `prices` [N, T, A] and `weights`.
+    """The policy gradient of `agents`, when each step has its `prices` [N, T, U] and `weights`.
 
     `values` [N, L, S, A] gives the cost-to-go after the last step. It receives each action's
     advantage under `policy`, summed over the steps by how likely the agent is to be there.
@@ -210,7 +220,7 @@ def _advantages_one(
     policy, prices, values = policy[agent], prices[agent], values[agent]
     start, worst = origin(chains, agent)
     size, slots, actions = len(start), len(policy), policy.shape[2]
-    mass, taken = np.zeros((len(weights) + 1, size)), np.zeros(actions)
+    mass, taken = np.zeros((len(weights) + 1, size)), np.zeros(0)
     ahead, q = np.zeros(size), np.zeros((size, actions))
     for s in range(size):
         mass[0, s] = start[s]
@@ -220,9 +230,9 @@ def _advantages_one(
                 values[slot, s, a] = 0.0
     _least(q, ahead)  # not under `policy`, whose uses `values` may price beyond all reason
     for t in range(len(weights)):
-        push(chains, agent, policy[t % slots], start, worst, 1e-9, mass[t], mass[t + 1], taken)
+        push(chains, agent, t, policy[t % slots], start, worst, 1e-9, mass[t], mass[t + 1], taken)
     for t in range(len(weights) - 1, -1, -1):
-        back_up(chains, agent, prices[t], gamma, 1.0, ahead, q)
+        back_up(chains, agent, t, prices[t], gamma, 1.0, ahead, q)
         _least(q, ahead)
         highest = -UNKNOWN
         for s in range(size):
@@ -239,14 +249,15 @@ def _advantages_one(
 
 @njit(cache=True)
 def greedy(values: Array, allowed: Array) -> Array:
-    """The policy [N, L, S, A] that takes the `allowed` [N, S, A] action of least value."""
+    """The policy [N, L, S, A] that takes the `allowed` [N, L or 1, S, A] action of least value."""
     policy = np.zeros(values.shape, np.float32)
     for agent in range(len(values)):
         for slot in range(values.shape[1]):
+            mask = allowed[agent, slot % allowed.shape[1]]
             for s in range(values.shape[2]):
                 best, least = -1, np.inf
                 for a in range(values.shape[3]):
-                    if allowed[agent, s, a] and (best < 0 or values[agent, slot, s, a] < least):
+                    if mask[s, a] and (best < 0 or values[agent, slot, s, a] < least):
                         best, least = a, values[agent, slot, s, a]
                 policy[agent, slot, s, best] = 1.0
     return policy

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.exact.chains import Chains
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, usage_of
 from dcc.problem.clock import Criterion
 from dcc.problem.finite import finite
 from dcc.settings import whole
@@ -23,7 +23,7 @@ class ConstrainedOptimum:
     cost: float
     usage: Array  # [K]
     multipliers: Array  # [K], the duals of the budgets
-    probabilities: Array  # [S, A]
+    probabilities: Array  # [S, A], or [P, S, A] if the model varies by slot
 
 
 def solve_constrained(
@@ -39,12 +39,18 @@ def solve_constrained(
         whole("agent", agent, -problem.n_agents),
         np.asarray(congestion, dtype=float),
     )
-    model, uses = finite(problem).model.of(agent), problem.uses[agent]
+    period = finite(problem).model.period
+    model, shape = (
+        finite(problem).model.unrolled(agent, period),
+        finite(problem).model.of(agent).cost.shape,
+    )
+    uses = usage_of(problem).of(np.array([agent])).in_states(period)[0, :, : shape[0]]
+    uses = np.broadcast_to(uses, (period, *shape, uses.shape[-1])).reshape(*model.cost.shape, -1)
     state, action = np.nonzero(model.legal)
     pairs, size = len(state), len(model.start)
     leaving = sparse.csr_array((np.ones(pairs), (state, np.arange(pairs))), shape=(size, pairs))
     entering = model.transitions[np.flatnonzero(model.legal)].T
-    usage = uses[action].T
+    usage = uses[state, action].T
     # The solver's tolerances are absolute, so it gets costs of an ordinary size and level.
     (scale,) = Chains.known(finite(problem).model, np.array([agent])).cost_scales()
     cost = model.cost[state, action] + np.broadcast_to(congestion, len(usage)) @ usage
@@ -77,9 +83,10 @@ def solve_constrained(
         occupancy = np.zeros(model.legal.shape)
         occupancy[state, action] = measure.clip(0)
         probabilities = np.where(occupancy.sum(1, keepdims=True) > 0, occupancy, probabilities)
+    probabilities /= probabilities.sum(1, keepdims=True)
     return ConstrainedOptimum(
         cost=float(level + scale * solution.fun),
         usage=usage @ solution.x,
         multipliers=scale * np.abs(solution["ineqlin"]["marginals"]),
-        probabilities=probabilities / probabilities.sum(1, keepdims=True),
+        probabilities=probabilities.reshape(period, *shape) if period > 1 else probabilities,
     )

@@ -5,7 +5,7 @@ With w_t = (1 - gamma) * gamma ** t, for any prices mu_t no policy costs less th
     sum_i min over policies of sum_t w_t * (local cost_it + mu_t * load_it)
         + sum_t w_t * min over possible loads n of (f(n) - mu_t * n).
 
-The first T steps have their own prices, and all later ones share one. An agent's term is then one
+The first T steps have their own prices, and later ones their slot's. An agent's term is then one
 backward pass from certified values. L-BFGS climbs a version in which both minima are softened, on
 mu_t * sqrt(w_t). Only the hard bound is reported, so a search that stops early only loosens it.
 """
@@ -23,7 +23,6 @@ from dcc.exact.chains import Chains
 from dcc.exact.dual import Dual
 from dcc.exact.flow import origin, push
 from dcc.exact.planning import UNKNOWN, back_up
-from dcc.exact.supply import Hull
 from dcc.machine import in_lanes
 
 _STAGES = ((0.05, 8), (0.01, 12))  # a temperature, in typical prices, and its evaluations
@@ -33,64 +32,69 @@ _MOST_CORNERS = 2048
 
 def is_affordable(dual: Dual) -> bool:
     """Whether the search takes at most some ten seconds."""
-    edges = int(dual.chains.indptr[dual.chains.kind, -1].sum(dtype=np.int64))
+    edges = int(dual.chains.indptr[dual.chains.rows(), -1].mean(1).sum())
     passes = 2 * sum(evaluations for _, evaluations in _STAGES)
     return edges * _priced_steps(dual) * passes <= _MOST_WORK
 
 
 def with_step_prices(dual: Dual, one_price: float) -> float:
     """The fleet's bound, from a `dual` that stands at its best single prices."""
-    steps, k = _priced_steps(dual), len(dual.hulls)
+    steps, slots = _priced_steps(dual), len(dual.hulls)
     if not steps:
         return one_price
     y, best = dual.search.point.copy(), one_price
-    mu = np.tile(y[:k], (steps, 1))
-    typical = np.abs(dual.counts @ dual.price(y)) / dual.counts.sum()
+    mu = np.tile(dual.mu(y), (steps // slots, 1))
+    full_use = dual.clock.overall(dual.price(y)) * dual.usage.most
+    typical = np.abs(dual.counts @ full_use) / dual.counts.sum()
     typical = np.where(typical > 0.01 * dual.unit, typical, typical.max()).clip(0.01 * dual.unit)
     for temperature, evaluations in _STAGES:
         bound = _Bound(dual, y, steps)
         mu = bound.climb(mu, temperature * typical, evaluations)
         best = max(best, bound.hard(mu))
-        y[:k] = mu[steps // 2 :].mean(0)
+        cycles = mu.reshape(-1, *dual.mu(y).shape)
+        dual.mu(y)[:] = cycles[len(cycles) // 2 :].mean(0) if len(cycles) > 1 else dual.mu(y)
     return max(best, _Bound(dual, y, steps).hard(mu))
 
 
 def _priced_steps(dual: Dual) -> int:
     """T: as many as carry nine tenths of the weight, within limits. The long run has no start."""
-    gamma = dual.clock.gamma
-    return 0 if gamma == 1 else int(np.clip(math.log(0.1, gamma), 12, 100))
+    gamma, slots = dual.clock.gamma, dual.clock.slots
+    return 0 if gamma == 1 else -(-int(np.clip(math.log(0.1, gamma), 12, 100)) // slots) * slots
 
 
 class _Bound:
     """The fleet's bound as a function of mu [T, K], with the prices `y` from step T on."""
 
     def __init__(self, dual: Dual, y: Array, steps: int) -> None:
-        gamma, k = dual.clock.gamma, len(dual.hulls)
+        gamma, limits = dual.clock.gamma, y.copy()
+        dual.mu(limits)[:] = 0
         self._dual, self._after = dual, dual.least_values(y)
         self._step_weights = (1 - gamma) * gamma ** np.arange(steps)
-        self._limit_price = dual.price(np.r_[np.zeros(k), y[k:]])[:, None]
-        self._rest = gamma**steps * sum(map(Hull.least, dual.hulls, y)) - dual.allowed @ y
+        self._limit_price = dual.price(limits)[:, :1]
+        later = dual.clock.slot_weights @ dual.supply(dual.mu(y))
+        self._rest = gamma**steps * later - dual.allowed @ y
 
     def hard(self, mu: Array) -> float:
-        supply = [sum(map(Hull.least, self._dual.hulls, prices)) for prices in mu]
-        return float(self._agents(mu, 0.0)[0] + self._step_weights @ supply + self._rest)
+        supply = self._step_weights @ self._dual.supply(mu)
+        return float(self._agents(mu, 0.0)[0] + supply + self._rest)
 
     def climb(self, mu: Array, temperature: Array, evaluations: int) -> Array:
         """Better prices than `mu`. Each resource has its `temperature` [K], in cost per use."""
         dual, weights = self._dual, self._step_weights[:, None]
-        mean_weight = dual.counts @ dual.weights / dual.counts.sum()
+        mean_weight = dual.counts @ (dual.weights * dual.usage.most) / dual.counts.sum()
         unit = 10 * temperature / mean_weight * np.sqrt(weights[0] / weights)
         size = 10 * temperature.max() * weights[0, 0]
 
         def loss(x: Array) -> tuple[float, Array]:
             prices = mu + unit * x.reshape(mu.shape)
             value, excess = self._agents(prices, temperature.min())
-            for k, (load, total) in enumerate(dual.hulls):
+            for slot, k in np.ndindex(len(dual.hulls), mu.shape[1]):
+                (load, total), now = dual.hulls[slot][k], slice(slot, None, len(dual.hulls))
                 kept = np.linspace(0, len(load) - 1, min(len(load), _MOST_CORNERS)).astype(int)
-                logits = (prices[:, k, None] * load[kept] - total[kept]) / temperature[k]
+                logits = (prices[now, k, None] * load[kept] - total[kept]) / temperature[k]
                 norm = logsumexp(logits, axis=1)
-                value -= temperature[k] * self._step_weights @ norm
-                excess[:, k] -= np.exp(logits - norm[:, None]) @ load[kept]
+                value -= temperature[k] * self._step_weights[now] @ norm
+                excess[now, k] -= np.exp(logits - norm[:, None]) @ load[kept]
             return -value / size, -(weights * excess * unit).ravel() / size
 
         options = {"maxfun": evaluations, "maxiter": evaluations, "ftol": 0, "gtol": 1e-6}
@@ -129,11 +133,11 @@ def _passes_of(
 ) -> None:
     """Backward, v_t = softmin_a q_t. Then forward, for how often each action is `taken`."""
     start, worst = origin(chains, agent)
-    steps, actions = prices.shape[1:]
+    steps, actions = prices.shape[1], chains.cost.shape[2]
     ahead, q = after[agent, : len(start)].copy(), np.zeros((len(start), actions))
     policy = np.zeros((steps, len(start), actions), np.float32)
     for t in range(steps - 1, -1, -1):
-        back_up(chains, agent, prices[agent, t], gamma, 1.0, ahead, q)
+        back_up(chains, agent, t, prices[agent, t], gamma, 1.0, ahead, q)
         for s in range(len(start)):
             least, whole = UNKNOWN, 0.0
             for a in range(actions):
@@ -147,5 +151,5 @@ def _passes_of(
         values[agent] += start[s] * ahead[s]
     mass = start.copy()
     for t in range(steps if temperature else 0):
-        push(chains, agent, policy[t], start, worst, 1e-7, mass, ahead, taken[agent, t])
+        push(chains, agent, t, policy[t], start, worst, 1e-7, mass, ahead, taken[agent, t])
         mass, ahead = ahead, mass

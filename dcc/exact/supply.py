@@ -7,7 +7,7 @@ from scipy.optimize import isotonic_regression
 
 from dcc.arrays import Array
 from dcc.exact.load import Load
-from dcc.problem.base import SharedResourceProblem, resources_of
+from dcc.problem.base import SharedResourceProblem, period_of, usage_of
 
 
 class Hull(NamedTuple):
@@ -50,21 +50,24 @@ class Hull(NamedTuple):
         return Hull(np.r_[0, run[order].cumsum()], np.r_[0, rise[order].cumsum()])
 
 
-def hulls(problem: SharedResourceProblem, overload: float = 0.0) -> list[Hull]:
-    """For each resource, if a step passes its capacity with a chance of at most `overload`."""
-    found, lattices = [], Load.fine(problem).lattices
-    for resource, lattice, w in zip(
-        resources_of(problem), lattices, problem.weights.T, strict=True
-    ):
-        if lattice.is_exact:
-            loads = lattice.reachable()
-            totals = resource.total_cost(loads)
-        else:  # d increases, so between two loads each unit pays at least d of the lower one
-            loads = np.geomspace(w.min(), w.sum(), 2**16)
-            loads = np.union1d(loads, np.clip(resource.capacity, w.min(), w.sum()))
-            lower = resource.unit_cost(np.r_[loads[0], loads[:-1]])
-            loads, totals = np.r_[0, loads], np.r_[0, loads * lower]
-        within = (loads <= resource.room) | (overload >= 1)
-        hull = Hull.below(loads[within], totals[within])
-        found.append(hull.mixed(Hull.below(loads, totals), overload) if 0 < overload < 1 else hull)
+def hulls(problem: SharedResourceProblem, overload: float = 0.0) -> list[list[Hull]]:
+    """By slot and resource, if a step passes its capacity with a chance of at most `overload`."""
+    amounts = usage_of(problem).exact_amounts()
+    load, sizes = Load.fine(problem, amounts), problem.weights[..., None] * amounts.values
+    found: list[list[Hull]] = [[] for _ in range(period_of(problem))]
+    for k, (resource, lattice) in enumerate(zip(load.resources, load.lattices, strict=True)):
+        least, most = sizes[:, k].min(), sizes[:, k, -1].sum()
+        possible = lattice.reachable() if lattice.is_exact else np.geomspace(least, most, 2**16)
+        for slot, row in enumerate(found):
+            if lattice.is_exact:
+                loads, totals = possible, resource.total_cost(possible, slot)
+            else:  # d increases, so between two loads each unit pays at least d of the lower one
+                loads = np.union1d(possible, np.clip(resource.spare(slot), least, most))
+                lower = resource.unit_cost(np.r_[loads[0], loads[:-1]], slot)
+                loads, totals = np.r_[0, loads], np.r_[0, loads * lower]
+            within = (loads <= resource.room(slot)) | (overload >= 1)
+            hull = Hull.below(loads[within], totals[within])
+            row.append(
+                hull.mixed(Hull.below(loads, totals), overload) if 0 < overload < 1 else hull
+            )
     return found

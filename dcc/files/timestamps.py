@@ -42,8 +42,21 @@ class Timeline(NamedTuple):
     period: float = 0  # after which the times begin again, if they do
 
 
-def check_spacing(table: Table, reading: int) -> bool:
-    """Refuse a skipped, repeated or misplaced time. False if the table has no times to go by."""
+class Spacing(NamedTuple):
+    """In seconds, unless the times are a plain count."""
+
+    first: float  # since midnight
+    step: float
+
+    def slots(self) -> tuple[int, int] | None:
+        """The steps of a day and the first row's among them, if a day has a whole number."""
+        count = round(_DAY / self.step)
+        whole = 1 < count <= _DAY // 60 and abs(count * self.step - _DAY) < _JITTER * self.step
+        return (count, round(self.first / self.step - 1e-6) % count) if whole else None
+
+
+def check_spacing(table: Table, reading: int) -> Spacing | None:
+    """Refuse a skipped, repeated or misplaced time. None if the table has no times to go by."""
     timelines = list(_timelines(table, reading))
     fewest = min((timeline.moments.count(None) for timeline in timelines), default=0)
     faults = []
@@ -62,7 +75,7 @@ def check_spacing(table: Table, reading: int) -> bool:
             continue
         wrong = (row for row, step in enumerate(steps, 1) if abs(step - usual) > _JITTER * usual)
         if (row := next(wrong, None)) is None:
-            return True
+            return Spacing(moments[0].seconds if moments[0] else 0.0, usual)
         ratio = steps[row - 1] / usual
         problem = (
             f"comes {ratio:.4g} steps after the row above, where 1 is usual. Fill the gap, or cut "
@@ -75,7 +88,7 @@ def check_spacing(table: Table, reading: int) -> bool:
         # Of day-first and month-first, the one that holds out longer is the one that was meant.
         row, column, problem = max(faults)
         raise table.error(row, column, f"{as_text(table.cells(column)[row])!r:.40} {problem}")
-    return False
+    return None
 
 
 def is_time(table: Table, column: int) -> bool:

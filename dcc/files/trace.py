@@ -6,7 +6,7 @@ from pathlib import Path
 from dcc.errors import InputError
 from dcc.files.numbers import interpretations
 from dcc.files.table import Table, log
-from dcc.files.timestamps import TIME_COLUMNS, check_spacing, is_time
+from dcc.files.timestamps import TIME_COLUMNS, Spacing, check_spacing, is_time
 
 _IRRADIANCE = "ghi"
 _FILL = "Fill the gap, or cut the trace there."
@@ -14,6 +14,11 @@ _FILL = "Fill the gap, or cut the trace there."
 
 def read_trace(path: Path, column: str = "", encoding: str | None = None) -> list[float]:
     """The readings in `column`: by default the one named ghi, or the only numbers but times."""
+    return read_timed(path, column, encoding)[0]
+
+
+def read_timed(path: Path, column: str, encoding: str | None) -> tuple[list[float], Spacing | None]:
+    """Those readings, and their times if the file has any."""
     table = Table(path, [column or _IRRADIANCE, *TIME_COLUMNS], encoding)
     at = table.require(column) if column else _default_column(table)
     values = table.numbers(at)
@@ -24,11 +29,11 @@ def read_trace(path: Path, column: str = "", encoding: str | None = None) -> lis
     if len(readings) < 2:
         raise table.error(0, at, "this is the only reading, and a trace needs at least two.")
     _refuse_missing_marks(table, at, readings)
-    if not check_spacing(table, at):
+    if (spacing := check_spacing(table, at)) is None:
         _refuse_empty_rows(table, at)
         if any(is_time(table, other) for other in range(len(table.header)) if other != at):
             log.warning("%s: its times could not be followed, so gaps would go unnoticed.", path)
-    return readings
+    return readings, spacing
 
 
 def _default_column(table: Table) -> int:

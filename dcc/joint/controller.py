@@ -1,18 +1,25 @@
 """Trained policies and their admission, ready to act."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from dcc.admission.server import Server
 from dcc.agents.admitted import AdmittedPolicy, Losses
-from dcc.agents.fit import fitted_env
+from dcc.agents.fit import fitted_env, over_period
 from dcc.agents.local_env import with_slot
 from dcc.agents.policy import Policy
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.actions import as_given
+from dcc.problem.base import SharedResourceProblem, history_of, space_of, usage_of
 from dcc.problem.finite import finite
+from dcc.problem.metered import MeteredUsage
+from dcc.problem.simulator import History
 from dcc.settings import whole
 
 
@@ -29,31 +36,64 @@ class Controller:
         lost_bids: float = 0.0,
         lost_answers: float = 0.0,
     ) -> None:
+        policy = over_period(problem, policy)
         self._problem, self._env = problem, fitted_env(problem, policy, slots)
         self._policy = served_by(problem, policy, lost_bids, lost_answers)
         self._generator = torch.Generator().manual_seed(whole("seed", seed))
+        self._history: History | None = None
 
-    def act(self, states: ArrayLike, step: int, mask: ArrayLike | None = None) -> Array:
+    def act(
+        self, states: ArrayLike, step: int, mask: ArrayLike | None = None, *, raw: Any = None
+    ) -> Array:
         """The actions that are really taken, after admission: [N], or [N, copies].
+
+        An action that is a vector has one more axis.
 
         Args:
             states: On a finite problem, positions in each agent's `states`, [N] or [N, copies].
                 Otherwise observations, [N, F] or [N, copies, F].
-            step: The number of this step, from 0, which gives the slot.
+            step: The number of this step, from 0, which gives the slot. At 0 any history begins.
             mask: Which actions are legal, [N, A] or [N, copies, A]. By default the model's, or
                 else all of them.
+            raw: The state that the problem's function for `uses` reads, with the same first axes.
+                A server needs it only if the observation is something else.
         """
         env, given = self._env, _numbers("states", states)
         single = given.ndim == (1 if env.is_finite else 2)
-        seen = (self._states if env.is_finite else self._observations)(given, single)
+        step = whole("step", step)
+        seen = (
+            self._states(given, single, step)
+            if env.is_finite
+            else self._observations(given, single)
+        )
         if mask is not None:
             seen["action_mask"] = self._narrowed(seen["action_mask"], _numbers("mask", mask))
         batch = {key: torch.from_numpy(np.array(values)) for key, values in seen.items()}
-        slot = torch.full(batch["action_mask"].shape[:2], whole("step", step) % env.slots)
-        action = self._policy.predict(with_slot(batch, slot, env.slots), self._generator).numpy()
-        return action[:, 0] if single else action
+        if isinstance(env.usage, MeteredUsage) and isinstance(self._policy, AdmittedPolicy):
+            if raw is None:
+                batch["raw"] = env.usage.meter.state_behind(batch["observation"], self._sample)
+            else:
+                raw = torch.as_tensor(raw).to(self._sample["raw"].dtype)
+                batch["raw"] = raw[:, None] if single else raw
+        batch["observation"] = self._remembered(batch["observation"], step)
+        slot = torch.full(batch["action_mask"].shape[:2], step % env.slots)
+        action = self._policy.predict(with_slot(batch, slot, env.slots), self._generator)
+        action = env.box.clipped(action) if env.box else as_given(space_of(self._problem), action)
+        return action.numpy()[:, 0] if single else action.numpy()
 
-    def _states(self, given: Array, single: bool) -> dict[str, Array]:
+    @cached_property
+    def _sample(self) -> dict[str, Tensor]:
+        return self._env.start(copies=5, seed=0).batch
+
+    def _remembered(self, observation: Tensor, step: int) -> Tensor:
+        history, length = self._history, history_of(self._problem)
+        if not step or history is None or history.seen.shape[:2] != observation.shape[:2]:
+            self._history = history = History(observation, length)
+        else:
+            history.add(observation)
+        return history.seen
+
+    def _states(self, given: Array, single: bool, step: int) -> dict[str, Array]:
         problem = finite(self._problem)
         model, state = problem.model, given[:, None] if single else given
         if state.ndim != 2 or len(state) != problem.n_agents:
@@ -69,12 +109,13 @@ class Controller:
                 f"positions are the whole numbers from 0 to {size[agent] - 1}."
             )
         where = model.kind[:, None], state.astype(np.int64)
-        features, legal = problem.features.numpy()[where], model.tables.legal[where]
+        features = problem.features.numpy()[where]
+        legal = model.tables.legal[where[0] + step % model.period, where[1]]
         return {"observation": features, "action_mask": legal, "state": where[1]}
 
     def _observations(self, given: Array, single: bool) -> dict[str, Array]:
         env, seen = self._env, given[:, None] if single else given
-        features = env.n_features - (env.slots if env.slots > 1 else 0)
+        features = (env.n_features - env.slots * (env.slots > 1)) // history_of(self._problem)
         if seen.ndim != 3 or seen.shape[::2] != (env.n_agents, features):
             raise InputError(
                 f"states has shape {list(given.shape)}, but should hold each agent's observation: "
@@ -98,14 +139,19 @@ class Controller:
 
 
 def served_by(
-    problem: SharedResourceProblem, policy: Policy, lost_bids: float, lost_answers: float
+    problem: SharedResourceProblem,
+    policy: Policy,
+    lost_bids: float = 0.0,
+    lost_answers: float = 0.0,
 ) -> Policy:
     """`policy` with the server of `problem`, if it has one, over a link that loses so much."""
     losses = Losses.of(lost_bids, lost_answers)
     if isinstance(policy, AdmittedPolicy):
         price = np.resize(policy.price, len(problem.resources))
         fleet = {"server": Server.of(problem), "names": problem.names, "price": price}
-        return policy.replaced(**fleet, losses=losses if any(losses) else policy.losses)
+        return policy.replaced(
+            **fleet, usage=usage_of(problem), losses=losses if any(losses) else policy.losses
+        )
     if any(losses):
         raise InputError("These agents send nothing that could be lost. Train with an admission.")
     return policy

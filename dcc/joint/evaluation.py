@@ -7,18 +7,18 @@ import numpy as np
 import torch
 
 from dcc.agents.admitted import AdmittedPolicy
-from dcc.agents.fit import check_table, fitted_env
+from dcc.agents.fit import check_table, fitted_env, over_period
 from dcc.agents.policy import Policy
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.exact.chains import Chains
-from dcc.exact.cost import exact_costs, exact_flow
+from dcc.exact.cost import exact_costs, exact_usage
 from dcc.intervals import half_width
 from dcc.joint.compiled import Dynamics, Simulation
 from dcc.joint.controller import served_by
 from dcc.joint.loads import LoadRecord, Loads
 from dcc.joint.system import JointSystem
-from dcc.problem.base import SharedResourceProblem, capacities
+from dcc.problem.base import SharedResourceProblem, capacities, usage_of
 from dcc.problem.clock import Clock, Criterion
 from dcc.problem.finite import finite
 from dcc.seeding import derive_seed
@@ -74,15 +74,15 @@ def evaluate(
     tabular = isinstance(policy, AdmittedPolicy) and policy.tables is not None
     if not (problem.is_finite and (tabular or getattr(policy, "independent", False))):
         return simulate(problem, policy, slots=slots, criterion=criterion, **lost)
+    policy = over_period(problem, policy)
     env, policy = fitted_env(problem, policy, slots), served_by(problem, policy, **lost)
     if isinstance(policy, AdmittedPolicy):
         return under_admission(problem, policy, Clock(problem.discount, env.slots, criterion))
     check_table(problem, table := policy.tabulate(env))
-    costs, usage, profile = exact_costs(problem, table, criterion)
+    costs, usage, by_amount = exact_costs(problem, table, criterion)
     if criterion == "average" and capacities(problem):  # the first steps must keep to it too
-        first = exact_flow(problem, table, env.agents, "discounted")[0].profile
-        profile = np.concatenate([first, profile], axis=1)
-    return Evaluation(costs, usage, loads=Loads.exact(problem, profile))
+        by_amount = np.concatenate([exact_usage(problem, table, "discounted")[1], by_amount], 1)
+    return Evaluation(costs, usage, loads=Loads.exact(problem, by_amount))
 
 
 def under_admission(
@@ -92,7 +92,7 @@ def under_admission(
     agents = problem.n_agents
     chains = Chains.known(finite(problem).model, np.arange(agents))
     price = problem.weights * policy.price
-    dynamics = Dynamics.of(chains).steadied(chains, problem.uses, price, clock.gamma)
+    dynamics = Dynamics.of(chains).steadied(chains, usage_of(problem), price, clock.gamma)
     stretch = int(np.clip(effort * _EPISODE_WORK / (agents * 1200), 1, 16))
     weights = clock.simulated_weights(stretch)
     simulation = Simulation(problem, policy, dynamics, weights, derive_seed("admission"))
@@ -118,6 +118,7 @@ def simulate(
     lost_answers: float = 0.0,
 ) -> Evaluation:
     """Estimate the true cost of `policy` by running the whole fleet `episodes` times."""
+    policy = over_period(problem, policy)
     slots, seed = fitted_env(problem, policy, slots).slots, int(seed)
     policy = served_by(problem, policy, lost_bids, lost_answers)
     clock = Clock(problem.discount, slots, criterion)
@@ -161,15 +162,18 @@ def simulated(
         costs.append(np.zeros((problem.n_agents, copies)))
         for time, weight in enumerate(weights):
             action = _act(policy, system, generator, record, now := slice(time, time + 1))
-            if not (legal := system.batch["action_mask"].gather(2, action[..., None])).all():
-                name = problem.names[int(legal.all(1).byte().argmin())]
-                raise InputError(f"The policy of {name!r} takes an action that its mask forbids.")
+            legal = system.batch["action_mask"]
+            legal = action.isfinite() if action.ndim == 3 else legal.gather(2, action[..., None])
+            if not legal.all():
+                name = problem.names[int(legal.flatten(1).all(1).byte().argmin())]
+                raise InputError(
+                    f"The policy of {name!r} takes an action that its mask forbids, or NaN."
+                )
             step = system.step(action)
             costs[-1] += weight * step["cost"].numpy()
-            usage[:, time % slots] += weight * step["usage"].numpy().sum(1)
-            record.add(
-                now, np.einsum("nbk,nk->bk", step["usage"].numpy(), problem.weights)[:, None]
-            )
+            used = system.usage.numpy()
+            usage[:, time % slots] += weight * used.sum(1)
+            record.add(now, np.einsum("nbk,nk->bk", used, problem.weights)[:, None])
     slot_weights = np.bincount(np.arange(len(weights)) % slots, weights)
     return np.concatenate(costs, axis=1).T, usage / slot_weights[:, None] / episodes, record
 

@@ -7,7 +7,8 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.exact.load import Load
 from dcc.exact.peaks import peaks
-from dcc.problem.base import SharedResourceProblem, resources_of
+from dcc.problem.base import SharedResourceProblem, period_of, resources_of, usage_of
+from dcc.problem.resource import backgrounds, rooms
 
 _SHOWN_STEPS = 100  # of the clearing price
 
@@ -16,15 +17,16 @@ _SHOWN_STEPS = 100  # of the clearing price
 class Loads:
     """For each of K resources. A simulation gives the largest values that it has seen."""
 
-    peak: Array  # [K] the highest load that has a chance of 1 in 1,000 in some step
+    peak: Array  # [K] the highest load, with background, that has a chance of 1 in 1,000 in a step
     overload: Array  # [K] the chance of passing the capacity, in the step where that is highest
     refused: float | None = None  # the share of requests, or of bids above 0, that was not served
     clearing_price: Array | None = None  # [T, K] per unit of load, in each of the first steps
 
     @classmethod
-    def exact(cls, problem: SharedResourceProblem, profile: Array) -> "Loads":
-        """Of independent agents, whose usage in each step is `profile` [N, T, K]."""
-        found = peaks(Load.fine(problem), profile)
+    def exact(cls, problem: SharedResourceProblem, by_amount: Array) -> "Loads":
+        """Of independent agents, whose usage in each step is `by_amount` [N, T, K, M]."""
+        amounts = usage_of(problem).exact_amounts()
+        found = peaks(Load.fine(problem, amounts), amounts.chances(by_amount.sum(3), by_amount))
         return cls(found.load.max(0), found.overload.max(0).clip(0, 1))
 
     def or_worse(self, other: "Loads") -> "Loads":
@@ -37,16 +39,17 @@ class LoadRecord:
     """Adds up what simulated episodes show, in steps with the given `weights` [T]."""
 
     def __init__(self, problem: SharedResourceProblem, weights: Array) -> None:
-        self._room = np.array([resource.room for resource in resources_of(problem)])
-        self._weights, self._peak = weights, np.zeros(len(self._room))
+        resources, self._period = resources_of(problem), period_of(problem)
+        self._room, self._background = (of(resources, len(weights)) for of in (rooms, backgrounds))
+        self._weights, self._peak = weights, np.zeros(len(resources))
         self._episodes, self._answers = np.zeros((len(weights), 1)), np.zeros(2)
-        self._over, self._prices = np.zeros((2, len(weights), len(self._room)))
+        self._over, self._prices = np.zeros((2, *self._room.shape))
         self._admitted = False
 
     def add(self, steps: slice, load: Array) -> None:
         """The `load` [B, T, K] of B more episodes in these steps."""
-        self._peak = np.maximum(self._peak, load.max((0, 1)))
-        self._over[steps] += (load > self._room).sum(0)
+        self._peak = np.maximum(self._peak, (load.max(0) + self._background[steps]).max(0))
+        self._over[steps] += (load > self._room[steps]).sum(0)
         self._episodes[steps] += len(load)
 
     def add_answers(self, steps: slice, prices: Array, asked: Array, refused: Array) -> None:
@@ -56,8 +59,10 @@ class LoadRecord:
         self._admitted = True
 
     def mean_price(self) -> Array:
-        """The clearing price [K] over all steps."""
-        return np.asarray(self._weights @ (self._prices / self._episodes))
+        """The clearing price in each slot of the problem's period, [P, K]."""
+        prices, weights = self._prices / self._episodes, self._weights
+        slots = (slice(slot, None, self._period) for slot in range(self._period))
+        return np.array([weights[now] @ prices[now] / weights[now].sum() for now in slots])
 
     def loads(self) -> Loads:
         found = Loads(self._peak, (self._over / self._episodes).max(0))

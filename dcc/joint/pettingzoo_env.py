@@ -9,10 +9,10 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary
 
 from dcc.agents.local_env import LocalEnv
-from dcc.agents.outside import feature_space, made_legal
+from dcc.agents.outside import action_space, feature_space, taken
 from dcc.arrays import Array
 from dcc.errors import InputError
-from dcc.joint.system import LimitedSystem
+from dcc.joint.system import ViewedSystem
 from dcc.plugins import require
 from dcc.problem.base import SharedResourceProblem
 
@@ -29,7 +29,7 @@ class PettingZooEnv(ParallelEnv):
 
     An agent observes a dict of `observation` and `action_mask`. Its info holds `slot`, and on a
     finite problem `state`. An action that the mask forbids is replaced by the first legal one.
-    An agent leaves when it terminates, and all are cut off after the problem's horizon.
+    An agent leaves when its own episode ends, and all are cut off after the problem's horizon.
     """
 
     metadata = {"name": "dcc_v0", "render_modes": []}  # noqa: RUF012 (PettingZoo's convention)
@@ -38,7 +38,7 @@ class PettingZooEnv(ParallelEnv):
     def __init__(self, problem: SharedResourceProblem, *, slots: int = 1) -> None:
         if slots < 1:
             raise InputError(f"slots is {slots}, but it should be 1 or more.")
-        env = LocalEnv(problem, slots=slots)
+        self._env = env = LocalEnv(problem, slots=slots)
         self.problem = problem
         self.slots = env.slots
         self.possible_agents = list(problem.names)
@@ -46,7 +46,7 @@ class PettingZooEnv(ParallelEnv):
         features = feature_space(env)
         seen = Dict(observation=features, action_mask=MultiBinary(env.n_actions))
         self.observation_spaces = {name: copy.deepcopy(seen) for name in problem.names}
-        self.action_spaces = {name: Discrete(env.n_actions) for name in problem.names}
+        self.action_spaces = {name: action_space(env, row) for row, name in enumerate(env.names)}
         bounds = np.tile(features.high, env.n_agents)
         self.state_space = Box(-bounds, bounds, dtype=np.float32)
         self._rows = {name: row for row, name in enumerate(problem.names)}
@@ -55,7 +55,7 @@ class PettingZooEnv(ParallelEnv):
     def observation_space(self, agent: str) -> Dict:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> Discrete:
+    def action_space(self, agent: str) -> Box | Discrete:
         return self.action_spaces[agent]
 
     def reset(
@@ -64,8 +64,7 @@ class PettingZooEnv(ParallelEnv):
         if seed is not None:
             self._random = np.random.default_rng(seed)
         stream = int(self._random.integers(2**62))
-        self._system = LimitedSystem(self.problem, 1, stream, slots=self.slots)
-        self._time = 0
+        self._system = ViewedSystem(self.problem, 1, stream, slots=self.slots)
         self.agents = list(self.possible_agents)
         self._seen = _only_copy(self._system.batch)
         return self._observe()
@@ -78,22 +77,25 @@ class PettingZooEnv(ParallelEnv):
         if silent := [name for name in self.agents if name not in actions]:
             raise InputError(f"step needs an action for every agent, but {silent[0]!r} has none.")
         rows = {name: self._rows[name] for name in self.agents}
-        action = np.zeros((len(self._rows), 1), np.int64)
+        box = self._env.box
+        action = box.idle.numpy().copy() if box else np.zeros((len(self._rows), 1), np.int64)
         for name, row in rows.items():
-            action[row] = actions[name]
-        legal = made_legal(torch.from_numpy(action), self._system.batch["action_mask"])
-        step = _only_copy(self._system.step(legal))
-        self._time += 1
-        cut = self._time >= self.problem.horizon
+            action[row] = np.ravel(actions[name]) if box else actions[name]
+        step = _only_copy(
+            self._system.step(taken(self._env, action, self._system.batch["action_mask"]))
+        )
         self._seen = _only_copy(self._system.batch)
-        ended = step["terminated"] | cut
+        ended = step["terminated"] | step["truncated"]
         for key, values in self._seen.items():  # an agent's last view is from before the restart
             values[ended] = step[f"next_{key}"][ended]
         observations, infos = self._observe()
         rewards = {name: -float(step["cost"][row]) for name, row in rows.items()}
-        terminated = {name: bool(step["terminated"][row]) for name, row in rows.items()}
+        terminated, truncated = (
+            {name: bool(step[end][row]) for name, row in rows.items()}
+            for end in ("terminated", "truncated")
+        )
         self.agents = [name for name, row in rows.items() if not ended[row]]
-        return observations, rewards, terminated, dict.fromkeys(rows, cut), infos
+        return observations, rewards, terminated, truncated, infos
 
     def state(self) -> Array:
         """All agents' observations end to end, for a centralised critic."""

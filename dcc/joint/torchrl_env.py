@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from tensordict import TensorDict, TensorDictBase
 from torch import Tensor
-from torchrl.data import Binary, Categorical, Composite, Unbounded
+from torchrl.data import Binary, Bounded, Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from dcc.agents.local_env import LocalEnv
-from dcc.agents.outside import made_legal
+from dcc.agents.outside import taken
 from dcc.errors import InputError
-from dcc.joint.system import LimitedSystem
+from dcc.joint.system import ViewedSystem
 from dcc.problem.base import SharedResourceProblem
 from dcc.seeding import derive_seed
 from dcc.settings import whole
@@ -26,8 +26,8 @@ class TorchRLEnv(EnvBase):
     problem `state`, and `action`, `reward` and each agent's own `done` flags. An action that the
     mask forbids is replaced by the first legal one.
 
-    All copies are cut off together after the problem's horizon. An agent that terminates sooner
-    stays `terminated` until then, with reward 0, and its actions have no effect.
+    All copies are cut off together after the problem's horizon. An agent whose own episode ends
+    sooner stays `terminated` or `truncated` until then, with reward 0, and its actions do nothing.
     """
 
     def __init__(
@@ -38,9 +38,10 @@ class TorchRLEnv(EnvBase):
         copies, slots = whole("copies", copies), whole("slots", slots)
         super().__init__(device="cpu", batch_size=[copies])
         self.problem = problem
-        self.slots = slots
+        self._local = LocalEnv(problem, slots=slots)
+        self.slots = self._local.slots
         self.group_map = {"agents": list(problem.names)}
-        self._make_specs(LocalEnv(problem, slots=slots))
+        self._make_specs(self._local)
         self._set_seed(seed)
 
     def _make_specs(self, env: LocalEnv) -> None:
@@ -60,7 +61,10 @@ class TorchRLEnv(EnvBase):
         if env.is_finite:
             seen["state"] = Categorical(env.n_states, each)
         self.full_observation_spec = grouped(seen)
-        self.full_action_spec = grouped({"action": Categorical(env.n_actions, each)})
+        action = Categorical(env.n_actions, each)
+        if env.box is not None:
+            action = Bounded(*(x[:, 0].expand(*each, -1).clone() for x in env.box[:2]))
+        self.full_action_spec = grouped({"action": action})
         self.full_reward_spec = grouped({"reward": Unbounded((*each, 1))})
         self.full_done_spec = grouped(flags(each), **flags(root))
 
@@ -72,33 +76,41 @@ class TorchRLEnv(EnvBase):
         if chosen is not None and not chosen.all():
             raise InputError("The copies of a TorchRLEnv share one clock: reset them all at once.")
         seed = derive_seed(self._seed, "reset", self._resets)
-        self._system = LimitedSystem(self.problem, self.batch_size[0], seed, slots=self.slots)
+        self._system = ViewedSystem(self.problem, self.batch_size[0], seed, slots=self.slots)
         self._resets += 1
         self._time = 0
-        return self._output(self._system.batch, torch.zeros_like(self._system.batch["slot"]) > 0)
+        self._ends = torch.zeros(2, *self._system.active.shape, dtype=torch.bool)
+        return self._output(self._system.batch)
 
     def _step(self, tensordict: TensorDictBase) -> TensorDict:
         system = self._system
-        action = tensordict["agents", "action"].reshape(*self.batch_size, -1).T.long()
-        step = system.step(made_legal(action, system.batch["action_mask"]))
+        action = tensordict["agents", "action"].reshape(*self.batch_size, len(system.active), -1)
+        step = system.step(taken(self._local, action.transpose(0, 1), system.batch["action_mask"]))
         self._time += 1
-        seen = system.batch
-        if self._time >= self.problem.horizon:  # values bootstrap from before the restart
-            seen = {key: step[f"next_{key}"] for key in seen}
-        terminated = step["terminated"] | ~step["active"]
-        return self._output(seen | {"reward": -step["cost"][..., None]}, terminated)
+        self._ends = (
+            self._ends | torch.stack([step["terminated"], step["truncated"]]) & step["active"]
+        )
+        cut = step["truncated"]  # values bootstrap from before the restart
+        seen = {
+            key: step[f"next_{key}"].where(cut.reshape(*cut.shape, *[1] * (now.ndim - 2)), now)
+            for key, now in system.batch.items()
+        }
+        return self._output(seen | {"reward": -step["cost"][..., None]})
 
-    def _output(self, entries: dict[str, Tensor], terminated: Tensor) -> TensorDict:
+    def _output(self, entries: dict[str, Tensor]) -> TensorDict:
         """Our `entries` [N, B, ...] in TorchRL's layout, with the flags of the episode's end."""
-        cut = self._time >= self.problem.horizon
+        cut = self._time >= self._local.horizon
 
-        def flags(ended: Tensor) -> dict[str, Tensor]:
-            return dict(zip(_ENDS, (ended | cut, ended, torch.full_like(ended, cut)), strict=True))
+        def flags(terminated: Tensor, truncated: Tensor) -> dict[str, Tensor]:
+            ends = terminated | truncated | cut, terminated, truncated | cut
+            return dict(zip(_ENDS, ends, strict=True))
 
-        entries = entries | flags(terminated[..., None])
+        entries = {key: x for key, x in entries.items() if key != "raw"} | flags(
+            *self._ends[..., None]
+        )
         agents = TensorDict(
             {key: value.transpose(0, 1).contiguous() for key, value in entries.items()},
             [*self.batch_size, self.problem.n_agents],
         )
-        shared = flags(torch.zeros(*self.batch_size, 1, dtype=torch.bool))
+        shared = flags(*torch.zeros(2, *self.batch_size, 1, dtype=torch.bool))
         return TensorDict({"agents": agents, **shared}, self.batch_size, device=self.device)

@@ -107,7 +107,7 @@ def _errors(problem: TaskOffloading, theta: Array, case: Row) -> Row:
     others = (usage.sum() - usage).clip(0)
     assumed = usage * others**alpha
     # The lemma also takes that usage to be the same in every step.
-    steady = Load.fine(problem).paid(usage[:, None, None], np.ones(1))
+    steady = Load.fine(problem).paid(usage[:, None, None], None, np.ones(1))
     bound = usage * others / (n - 1) * (n - 1) ** alpha - assumed
     return case | {
         "cost": cost,

@@ -78,26 +78,27 @@ class AgentGroup(ABC):
             self._choose_some(take, target, source)
 
     def measure_slots(self, policy: PolicyId, seed: int, episode_factor: int) -> SlotReport:
-        cost, profile = self.measure_steps(policy, seed, episode_factor)
+        cost, profile, _ = self.measure_steps(policy, seed, episode_factor)
         return SlotReport(cost, self.env.clock.by_slot(profile))
 
     def measure_steps(self, policy: PolicyId, seed: int, episode_factor: int) -> StepReport:
         measured = self._measure(policy, self._episodes * episode_factor, seed)
         require_finite(measured.cost, "local cost", self.env.names)
-        return StepReport(measured.cost, measured.profile)
+        return self._report(measured)
 
-    def measure_opening(self, policy: PolicyId, seed: int, factor: int) -> tuple[Array, float]:
-        """The usage [N, T, K] in every step from the first, and the episodes that it rests on."""
+    def measure_opening(self, policy: PolicyId, seed: int, factor: int) -> tuple[StepReport, float]:
+        """A report on every step from the first, and the episodes that it rests on."""
         env, episodes = copy.copy(self.env), self._episodes * factor
         env.clock = clock = Opening(env.discount, env.slots)
         if (chains := self.learned_chains()) is None:
             self._evaluation_steps += episodes * clock.steps
-            return run_episodes(env, self._held[policy], episodes, seed).profile, episodes
-        given = chains, self._held[policy].tabulate(env), env.usage.table
-        profile = flow(*given, 0, clock.weights).profile
+            return self._report(run_episodes(env, self._held[policy], episodes, seed)), episodes
+        given = chains, self._held[policy].tabulate(env), env.usage.columns
+        cost, columns, *_ = flow(*given, 0, clock.weights)
         if last := clock.steps // 4 // env.slots * env.slots:  # a model also tells the long run
-            profile[:, -last:] = flow(*given, 100 * clock.steps, np.ones(last)).profile
-        return profile, chains.start.sum(1).min() if self.learner.default_steps else np.inf
+            columns[:, -last:] = flow(*given, 100 * clock.steps, np.ones(last)).profile
+        starts = chains.start[chains.row].sum(1).min() if self.learner.default_steps else np.inf
+        return StepReport(cost, *env.usage.folded(columns)), starts
 
     def bid_values(self, price: Array) -> State:
         """What the agents would bid from, given the whole fleet's `price` [N, L, K]."""
@@ -169,9 +170,12 @@ class AgentGroup(ABC):
             raise InputError(f"The policy of {type(self.learner).__name__} is unfit: {fault}")
         return self._fingerprint()
 
-    def _uses_but_for(self, resource: int | None) -> torch.Tensor:
-        uses = self.env.uses
-        return uses if resource is None else uses * (uses[..., resource, None] == 0)
+    def _report(self, measured: Measurement) -> StepReport:
+        """A learner that does not split its usage by amount is taken to use each for as much."""
+        amounts, by_amount = self.env.usage.amounts, measured.by_amount
+        if by_amount is None and not amounts.is_single:
+            by_amount = measured.profile[..., None] * amounts.shares(None)
+        return StepReport(measured.cost, measured.profile, by_amount)
 
     def _measure(self, policy: PolicyId, episodes: int, seed: int) -> Measurement:
         self._evaluation_steps += episodes * self.env.clock.episode_steps

@@ -1,10 +1,13 @@
 """An unreliable link from the agents to the coordinator."""
 
+from typing import Any, TypeVar
+
 import numpy as np
 
 from dcc.agents.local_env import LocalEnv
-from dcc.arrays import Array
-from dcc.pool.messages import StepReport
+from dcc.pool.messages import SlotReport, StepReport
+
+R = TypeVar("R", SlotReport, StepReport)
 
 
 class Link:
@@ -28,10 +31,13 @@ class Link:
         self._chance = 0.0
         self.redraw()
 
-    def delivered(self, cost: Array, usage: Array) -> tuple[Array, Array]:
+    def delivered(self, report: R) -> R:
         """What arrives of a report by slot or by step."""
         if self.lost.any():
-            known, profile = self._stand_in
-            profile = profile if profile.shape == usage.shape else self._clock.by_slot(profile)
-            cost[self.lost], usage[self.lost] = known[self.lost], profile[self.lost]
-        return cost, usage
+            known: Any = self._stand_in
+            if isinstance(report, SlotReport):
+                known = known.cost, self._clock.by_slot(known.profile)
+            for part, earlier in zip(report, known, strict=True):
+                if part is not None:
+                    part[self.lost] = earlier[self.lost]
+        return report

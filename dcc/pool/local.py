@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from dcc.agents.continuous import joined
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Joined, Policy, TablePolicy
@@ -15,7 +16,7 @@ from dcc.agents.values import ValueTable, checked_values
 from dcc.arrays import Array, State
 from dcc.exact.chains import Chains
 from dcc.pool.group import AgentGroup
-from dcc.pool.link import Link
+from dcc.pool.link import Link, R
 from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
 from dcc.pool.networks import NetworkGroup
 from dcc.pool.tables import TableGroup
@@ -66,10 +67,14 @@ class AgentPool:
         self._call("hold", target, but_for)
 
     def measure_slots(self, policy: PolicyId, seed: int, episode_factor: int = 1) -> SlotReport:
-        return SlotReport(*self._reports(self._call("measure_slots", policy, seed, episode_factor)))
+        return self.link.delivered(
+            self._reports(self._call("measure_slots", policy, seed, episode_factor))
+        )
 
     def measure_steps(self, policy: PolicyId, seed: int, episode_factor: int = 1) -> StepReport:
-        return StepReport(*self._reports(self._call("measure_steps", policy, seed, episode_factor)))
+        return self.link.delivered(
+            self._reports(self._call("measure_steps", policy, seed, episode_factor))
+        )
 
     def mix(self, target: Role, parts: Sequence[PolicyId], weights: Array) -> None:
         self._call("mix", target, tuple(parts), rows=weights)
@@ -77,10 +82,9 @@ class AgentPool:
     def blend(self, target: Role, parts: Sequence[PolicyId], weights: Array) -> None:
         self._call("blend", target, tuple(parts), rows=weights)
 
-    def measure_opening(self, policy: PolicyId, seed: int, factor: int) -> tuple[Array, float]:
-        profiles, episodes = zip(*self._call("measure_opening", policy, seed, factor), strict=True)
-        self.sent += 1 + profiles[0][0].size
-        return self._gather(profiles), min(episodes)
+    def measure_opening(self, policy: PolicyId, seed: int, factor: int) -> tuple[StepReport, float]:
+        reports, episodes = zip(*self._call("measure_opening", policy, seed, factor), strict=True)
+        return self._reports(reports), min(episodes)
 
     def count_rehearsal(self, steps: int, offers: int, sampled: bool) -> None:
         """Each agent has sent so many `offers` in each of these `steps`, and got one answer."""
@@ -131,7 +135,7 @@ class AgentPool:
         if len(parts) == 1:
             return parts[0]
         if not self.env.is_finite:
-            return Joined(parts, self.members)
+            return joined(parts, self.members)
         return TablePolicy(self._gather([part.tabulate(self.env) for part in parts]))
 
     def abstaining_table(self) -> Array:
@@ -151,12 +155,10 @@ class AgentPool:
         if any(part is None for part in parts):
             return None
         numbers = {
-            name: self._gather([getattr(part, name)[part.row].astype(float) for part in parts])
+            name: self._gather([getattr(part, name)[part.rows()].astype(float) for part in parts])
             for name in ("weight", "total", "cost", "start")
         }
-        return Chains.known(self.env.model, self.env.agents)._replace(
-            row=self.env.agents, **numbers
-        )
+        return Chains.known(self.env.model, self.env.agents).with_own_rows(**numbers)
 
     def blank_policy(self, agents: Array | None) -> Policy:
         """A policy to fill in, of some agents of one group, however the fleet is sharded."""
@@ -223,10 +225,11 @@ class AgentPool:
         self.received += rows[0].size
         return self._dispatch([(method, (rows[agents], *arguments)) for agents in self.members])
 
-    def _reports(self, answers: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
-        cost, usage = (self._gather(part) for part in zip(*answers, strict=True))
-        self.sent += 1 + usage[0].size
-        return self.link.delivered(cost, usage)
+    def _reports(self, answers: Sequence[R]) -> R:
+        """The groups' reports as one. Usage crosses once: by amount, if it is split."""
+        parts = [self._gather(part) for part in zip(*answers, strict=True) if part[0] is not None]
+        self.sent += 1 + parts[-1][0].size
+        return type(answers[0])(*parts)
 
     def _by_group(self, answers: Sequence[bool]) -> Array:
         pairs = zip(self.members, answers, strict=True)

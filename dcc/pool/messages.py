@@ -1,7 +1,7 @@
 """What crosses the boundary: which policy is meant, and what agents report of it."""
 
 from enum import StrEnum
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -38,8 +38,12 @@ class StepReport(NamedTuple):
 
     cost: Array  # [N]
     profile: Array  # [N, T, K]
+    by_amount: Array | None = None  # [N, T, K, M] the same, split, if agents use several
 
     def replaced(self, agents: Array, by: "StepReport") -> "StepReport":
         """With the `agents` [N] marked taken from `by`."""
-        profile = np.where(agents[:, None, None], by.profile, self.profile)
-        return StepReport(np.where(agents, by.cost, self.cost), profile)
+
+        def part(own: Any, other: Any) -> Any:
+            return None if own is None else np.where(agents, other.T, own.T).T.copy()
+
+        return StepReport(*map(part, self, by))

@@ -7,13 +7,14 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.errors import InputError, suggest
-from dcc.problem.base import SharedResourceProblem
-from dcc.problem.usage import MOST_USAGE
+from dcc.problem.base import SharedResourceProblem, usage_of
 
 
 def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default: float) -> Array:
-    """Frequencies [N, 1, K], from one for all, a list by agent, or a table by agent's name."""
-    n, k = problem.weights.shape
+    """Budgets [N, 1, K], from one for all, a list by agent, or a table by agent's name."""
+    (n, k), most = problem.weights.shape, 1.0 if usage_of(problem).is_unit else np.inf
+    default = min(default, most)
+    given = default if given is None else given
     if isinstance(given, Mapping):
         for name in set(given) - set(problem.names):
             raise InputError(
@@ -30,6 +31,8 @@ def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default:
             f"{setting} should be one number, a table by name, or one entry for each of the "
             f"{n} agents; an entry is a number, or one for each of the {k} resources."
         )
-    if not (valid := (values >= 0) & (values <= MOST_USAGE)).all():
-        raise InputError(f"{setting} holds {values[~valid][0]:g}, but budgets lie in [0, 1].")
+    if not (valid := (values >= 0) & (values <= most)).all():
+        raise InputError(
+            f"{setting} holds {values[~valid][0]:g}, but budgets lie in [0, {most:g}]."
+        )
     return values[:, None]

@@ -2,7 +2,7 @@
 
 from dcc.errors import InputError
 from dcc.machine import available_bytes
-from dcc.problem.base import SharedResourceProblem
+from dcc.problem.base import SharedResourceProblem, usage_of
 from dcc.problem.clock import Clock
 from dcc.problem.finite import finite
 
@@ -13,10 +13,11 @@ def needed_bytes(problem: SharedResourceProblem, clock: Clock) -> int:
     if problem.is_finite:
         model = finite(problem).model
         steps = max(5 * steps, 600, 24 * clock.slots)  # exact evaluation looks further ahead
-        policy, counts = model.tables.cost[0].size, model.tables.indices[0].size
+        policy, counts = model.tables.cost[0].size, model.period * model.tables.indices[0].size
         tables = 4 * (12 * clock.slots * policy + 2 * counts)
         scratch = 16 * clock.steps * int(model.tables.size.max())
-    return scratch + problem.n_agents * (tables + 8 * 6 * steps * len(problem.resources))
+    columns = usage_of(problem).amounts.values[0].size
+    return scratch + problem.n_agents * (tables + 8 * 6 * steps * columns)
 
 
 def require_memory(problem: SharedResourceProblem, clock: Clock) -> None:

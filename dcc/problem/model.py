@@ -1,7 +1,7 @@
-"""Finite models: one agent's tables, and a fleet's tables packed for compiled loops."""
+"""One agent's finite model."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,6 @@ from scipy import sparse
 
 from dcc.arrays import Array
 from dcc.errors import InputError, warn
-from dcc.problem.sampling import alias_table
 
 
 class LocalModel:
@@ -24,6 +23,8 @@ class LocalModel:
         states: Whole numbers that label each state in an exported policy, [S, D].
         features: What a network sees of each state, [S, F]. By default the labels scaled to
             [-1, 1], or without labels one indicator for each state.
+        uses: Amounts of the resources that depend on the state: [S] whatever the action, [S, A]
+            or [S, A, K]. They add to the problem's `uses`.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class LocalModel:
         legal: ArrayLike | None = None,
         states: ArrayLike | None = None,
         features: ArrayLike | None = None,
+        uses: ArrayLike | None = None,
     ) -> None:
         matrix = _stacked(transitions)
         s, a = matrix.shape[1], matrix.shape[0] // matrix.shape[1]
@@ -45,6 +47,7 @@ class LocalModel:
         self.states = _rows("states", np.arange(s) if states is None else states, s)
         self._features = None if features is None else _rows("features", features, s)
         self._labelled = states is not None
+        self._state_uses = None if uses is None else _amounts(uses, self.legal)
         self.cost[~self.legal] = 0.0
         matrix.data[np.repeat(~self.legal.ravel(), np.diff(matrix.indptr))] = 0.0
         matrix.sum_duplicates()
@@ -72,7 +75,11 @@ class LocalModel:
 
     def matches(self, other: "LocalModel") -> bool:
         """Whether `other` is the same process, so that all that was learned holds for both."""
-        pairs = (self.cost, other.cost), (self.start, other.start)
+        pairs: Any = (
+            (self.cost, other.cost),
+            (self.start, other.start),
+            (self._state_uses, other._state_uses),
+        )
         return self.moves_like(other) and all(np.array_equal(*pair) for pair in pairs)
 
     def _check(self) -> None:
@@ -99,49 +106,22 @@ class LocalModel:
             )
 
 
-class Tables(NamedTuple):
-    """The models of G kinds of agent, padded to S states and E transitions.
-
-    The transitions of action a in state s are `indptr[g, s * A + a]` up to the next entry.
-    """
-
-    size: Array  # [G] states before padding
-    start: Array  # [G, S]
-    cost: Array  # [G, S, A]
-    legal: Array  # [G, S, A]
-    indptr: Array  # [G, S * A + 1]
-    indices: Array  # [G, E]
-    probability: Array  # [G, E]
-    aliases: Array  # [G, E] the probabilities, prepared for `pick`
-    start_aliases: Array  # [G, S]
-
-
-class FiniteModel:
-    """The models of a whole fleet: `kinds`, each agent's `kind` [N], and their `tables`."""
-
-    def __init__(self, models: Sequence[LocalModel]) -> None:
-        number = {model: index for index, model in enumerate(dict.fromkeys(models))}
-        self.kinds = tuple(number)
-        self.kind = np.array([number[model] for model in models])
-        matrices = [model.transitions for model in self.kinds]
-        self.tables = Tables(
-            size=np.array([len(model.start) for model in self.kinds]),
-            start=padded([model.start for model in self.kinds], float),
-            cost=padded([model.cost for model in self.kinds], float),
-            legal=padded([model.legal for model in self.kinds], bool),
-            indptr=padded([matrix.indptr for matrix in matrices], np.uint32),
-            indices=padded([matrix.indices for matrix in matrices], np.uint32),
-            probability=padded([matrix.data for matrix in matrices], float),
-            aliases=padded([_aliases(matrix.data, matrix.indptr) for matrix in matrices], float),
-            start_aliases=padded([_aliases(m.start, [0, len(m.start)]) for m in self.kinds], float),
+def _amounts(uses: ArrayLike, legal: Array) -> Array:
+    """[S, A, K]."""
+    given = np.array(uses, dtype=float)
+    if not 1 <= given.ndim <= 3 or given.shape[:2] != legal.shape[: given.ndim]:
+        raise InputError(
+            f"uses has shape {list(given.shape)}, but should have [states], [states, actions] or "
+            f"[states, actions, resources], with {len(legal)} states and {legal.shape[1]} actions."
         )
-        for kind, matrix in enumerate(matrices):
-            self.tables.indptr[kind, len(matrix.indptr) :] = matrix.nnz
-            self.tables.legal[kind, matrix.shape[1] :, 0] = True  # no row of a mask is empty
+    amounts = np.where(legal[..., None], given.reshape(*given.shape, *[1] * (3 - given.ndim)), 0)
+    check_amounts(amounts)
+    return amounts
 
-    def of(self, agent: int) -> LocalModel:
-        """The model of the agent at this position in the fleet."""
-        return self.kinds[int(self.kind[agent])]
+
+def check_amounts(uses: Array) -> None:
+    if (wrong := ~(np.isfinite(uses) & (uses >= 0))).any():
+        raise InputError(f"uses holds {uses[wrong][0]:g}, but amounts are finite, 0 or more.")
 
 
 def unless_one(sums: ArrayLike) -> Array:
@@ -155,10 +135,6 @@ def padded(arrays: Sequence[Array], dtype: Any) -> Array:
     for row, array in zip(stack, arrays, strict=True):
         row[tuple(map(slice, array.shape))] = array
     return stack
-
-
-def _aliases(probability: Array, bounds: ArrayLike) -> Array:
-    return np.asarray(alias_table(probability, np.asarray(bounds, dtype=np.int64)))
 
 
 def _stacked(transitions: Any) -> Any:

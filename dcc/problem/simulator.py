@@ -46,3 +46,40 @@ class Isolated(Simulator):
 
     def reset(self, which: Tensor) -> None:
         self._simulator.reset(which.clone())
+
+
+class Remembering(Simulator):
+    """`simulator`, whose agents see their last `length` observations end to end, oldest first."""
+
+    isolated = True
+
+    def __init__(self, simulator: Simulator, length: int) -> None:
+        self._simulator, self._seen = simulator, simulator.observe()
+        self._history = History(self._seen["observation"], length)
+
+    def observe(self) -> dict[str, Tensor]:
+        return {"raw": self._seen["observation"]} | self._seen | {"observation": self._history.seen}
+
+    def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        outcome = self._simulator.step(action)
+        self._seen = self._simulator.observe()
+        self._history.add(self._seen["observation"])
+        return outcome
+
+    def reset(self, which: Tensor) -> None:
+        self._simulator.reset(which)
+        self._seen = self._simulator.observe()
+        self._history.restart(self._seen["observation"], which)
+
+
+class History:
+    """What agents have `seen`, [N, B, k * F]. An episode's first observation fills all of it."""
+
+    def __init__(self, first: Tensor, length: int) -> None:
+        self._length, self.seen = length, first.repeat(1, 1, length)
+
+    def add(self, observation: Tensor) -> None:
+        self.seen = torch.cat([self.seen[..., observation.shape[2] :], observation], dim=2)
+
+    def restart(self, first: Tensor, which: Tensor) -> None:
+        self.seen = torch.where(which[..., None], first.repeat(1, 1, self._length), self.seen)

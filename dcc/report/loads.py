@@ -9,6 +9,7 @@ from dcc.arrays import Array
 from dcc.report.figures import legend_below, literal
 from dcc.report.page import WIDTH, Page, counted, number
 from dcc.report.run_figures import Row
+from dcc.runs.display import range_text
 
 
 def describe_loads(page: Page, summary: Row, most_resources: int) -> None:
@@ -17,9 +18,17 @@ def describe_loads(page: Page, summary: Row, most_resources: int) -> None:
         return
     resources, admission = summary["resources"], summary["admission"]
     page.heading("Peak load" if admission == "none" else "Peak load and admission")
-    columns = (np.atleast_1d(summary[key]) for key in ("capacity", "peak_load", "overload_chance"))
+    keys = "capacity", "peak_load", "overload_chance"
+    columns = (summary[key] if len(resources) > 1 else [summary[key]] for key in keys)
     rows = [
-        [name, "none" if most is None else f"{most:g}", f"{peak:g}", f"{chance:.2%}"]
+        [
+            name,
+            "none"
+            if most is None
+            else range_text(np.nan_to_num(np.array(most, float), nan=np.inf)),
+            f"{peak:g}",
+            f"{chance:.2%}",
+        ]
         for name, most, peak, chance in zip(resources, *columns, strict=True)
     ]
     page.table(["resource", "capacity", "peak load", "chance of overload"], rows)

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from dcc.arrays import Array
+from dcc.problem.base import usage_of
 from dcc.problem.finite import FiniteProblem
 from dcc.report.figures import literal
 from dcc.report.page import WIDTH
@@ -106,4 +107,6 @@ def _label(axis: Axis, values: Array, field: str) -> None:
 def _action_colours(problem: FiniteProblem) -> Array:
     """[A, 3]: warm for the actions that use a resource, and cool for the others."""
     palettes = itertools.cycle(_LOCAL), itertools.cycle(_SHARED)
-    return np.array([to_rgb(next(palettes[int(used)])) for used in problem.uses.max((0, 2))])
+    return np.array(
+        [to_rgb(next(palettes[int(used)])) for used in usage_of(problem).using.any((0, 1))]
+    )

@@ -7,7 +7,8 @@ from typing import Any
 from dcc import plugins
 from dcc.callbacks.early_stopping import EarlyStopping
 from dcc.errors import InputError
-from dcc.problem.base import SharedResourceProblem, capacities, set_capacity
+from dcc.problem.base import COMMON_OPTIONS, SharedResourceProblem, capacities, set_options
+from dcc.problem.foreign import refuse_multi_agent
 from dcc.runs.config import ProblemConfig, RunConfig
 from dcc.runs.layers import CapacityFlag
 from dcc.training.events import Callback
@@ -18,6 +19,7 @@ def build_problem(config: ProblemConfig) -> SharedResourceProblem:
     if config.options is None:
         if isinstance(config.source, SharedResourceProblem):
             return config.source
+        refuse_multi_agent(config.source, type(config.source).__name__)
         raise InputError(
             f"problem is {config.source!r:.60}, but it should be a name, a table of a name and "
             "options, or a dcc.SharedResourceProblem."
@@ -29,11 +31,12 @@ def build_problem(config: ProblemConfig) -> SharedResourceProblem:
     if "seed" in parameters:
         options.setdefault("seed", config.seed)
     passes_on = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-    capacity = None if "capacity" in parameters or passes_on else options.pop("capacity", None)
+    unknown = [key for key in COMMON_OPTIONS if key not in parameters and not passes_on]
+    common = {key: options.pop(key) for key in unknown if key in options}
     problem: SharedResourceProblem = cls.create(
         **plugins.checked_options(factory, options, f"The problem {config.source}")
     )
-    set_capacity(problem, capacity)  # so a class that knows nothing of capacities can have one
+    set_options(problem, **common)
     if (
         isinstance(flag := options.get("capacity"), CapacityFlag)
         and flag < math.inf

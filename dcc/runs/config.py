@@ -15,6 +15,9 @@ from dcc.settings import as_json
 SECTIONS = ("method", "problem", "wandb", "early_stopping", "callbacks")
 """The keys that are not the method's own settings."""
 
+_OF_PROBLEMS = ("fleet", "devices", "alpha", "congestion", "discount", "hourly")
+_OF_PROBLEMS += ("capacity", "background", "tariff", "history")
+
 
 class ProblemConfig(NamedTuple):
     """A problem, or its class or name with the `options` to create it from."""
@@ -82,7 +85,7 @@ def load_config(
 def check_keys(table: Table) -> None:
     """Refuse the misplaced and misspelt keys that a method could not make a suggestion for."""
     for key in table:
-        if key in ("fleet", "devices", "alpha", "congestion", "capacity", "discount"):
+        if key in _OF_PROBLEMS:
             raise InputError(f"{key!r} belongs in the [problem] table, as problem.{key}.")
         if key in ("out", "overwrite", "quiet"):
             raise InputError(f"{key!r} is not a setting. Give it as --{key}, or to dcc.train.")

@@ -3,6 +3,9 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.policy import Policy
 from dcc.joint.evaluation import Evaluation
@@ -63,13 +66,19 @@ def load_rows(
         pairs = zip(texts, names, strict=True)
         return ", ".join(f"{text} on {name}" if len(names) > 1 else text for text, name in pairs)
 
-    of = [f" of {limits[name]:g}" if name in limits else "" for name in names]
+    of = [f" of {range_text(limits[name])}" if name in limits else "" for name in names]
     rows: dict[str, str | None] = {"peak load": by_resource(map("{:g}{}".format, loads.peak, of))}
     if limits:
         rows["overload"] = f"{by_resource(map('{:.2%}'.format, loads.overload))} in the worst step"
     if isinstance(policy, AdmittedPolicy):
         rows["refused"] = f"{loads.refused:.1%} of the {policy.rule.name}"
     return rows
+
+
+def range_text(by_slot: ArrayLike) -> str:
+    """One number, or the least and the greatest of a list."""
+    low, high = np.min(by_slot), np.max(by_slot)
+    return f"{low:g}" if low == high else f"{low:g} to {high:g} by slot"
 
 
 def fairness_text(evaluation: Evaluation) -> str | None:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from dcc.agents.admitted import AdmittedPolicy
+from dcc.agents.continuous import candidates
 from dcc.agents.fit import check_table
 from dcc.agents.local_env import Batch, LocalEnv
-from dcc.agents.policy import TablePolicy
+from dcc.agents.policy import Policy, TablePolicy
 from dcc.agents.policy_file import policy_json, table_of
 from dcc.errors import InputError
 from dcc.files.atomic import explained, open_atomic, write_atomic
@@ -33,6 +34,7 @@ def export(
     `.json` is a table for each agent of a finite problem. `.pt2` is a `torch.export` program for
     any problem, from a dict of tensors [N, B, ...] to probabilities [N, B, A], for any B.
     Under admission it gives a dict of those, as `requests`, and of the actions' `values`.
+    Continuous ones are `actions` [N, B, P, A], of which an agent draws one by `weights` [N, P].
     """
     out = Path(out)
     if out.suffix.lower() not in (".json", ".pt2"):
@@ -53,8 +55,10 @@ def export(
     with explained(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix.lower() == ".pt2":
-        admitted = isinstance(policy, AdmittedPolicy)
-        write_atomic(out, _program(_Offers(policy) if admitted else policy, env))
+        program: nn.Module = _Offers(policy) if isinstance(policy, AdmittedPolicy) else policy
+        if env.box is not None:
+            program = _Candidates(policy.asking if isinstance(policy, AdmittedPolicy) else policy)
+        write_atomic(out, _program(program, env))
         return
     if (table := table_of(policy)) is None:
         own = policy.asking if isinstance(policy, AdmittedPolicy) else policy
@@ -77,12 +81,24 @@ class _Offers(nn.Module):
         return {key: part(batch) for key, part in zip(self._keys, self.parts, strict=False)}
 
 
+class _Candidates(nn.Module):
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        self.policy = policy
+
+    def forward(self, batch: Batch) -> dict[str, Tensor]:
+        actions, weights = candidates(self.policy, batch)
+        return {"actions": actions, "weights": weights}
+
+
 def _program(policy: nn.Module, env: LocalEnv) -> bytes:
     policy = copy.deepcopy(policy)
     for tensor in (*policy.parameters(), *policy.buffers()):  # views of one block save badly
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
     # The tracer takes a size of 0 or 1 for a constant, so the example has more copies.
-    batch = {key: value.contiguous() for key, value in env.start(copies=7, seed=0).batch.items()}
+    batch = env.start(copies=7, seed=0).batch
+    batch = env.with_uses(batch) if isinstance(policy, _Offers) else batch
+    batch = {key: value.contiguous() for key, value in batch.items() if key != "raw"}
     copies = torch.export.Dim("copies")
     try:
         with torch.no_grad():

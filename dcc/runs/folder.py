@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.policy import Policy
 from dcc.agents.storage import restore_policy
 from dcc.callbacks.checkpoint import Checkpoint
@@ -12,7 +13,7 @@ from dcc.callbacks.metrics import read_metrics
 from dcc.errors import InputError
 from dcc.files.state import read_state
 from dcc.files.versions import DamagedError, read_json
-from dcc.joint.controller import Controller
+from dcc.joint.controller import Controller, served_by
 from dcc.problem.base import SharedResourceProblem
 from dcc.runs import layout
 from dcc.runs.building import build_problem, build_trainer
@@ -66,7 +67,8 @@ class Run:
             )
         except (LookupError, RuntimeError, TypeError) as error:
             raise DamagedError(f"{path} does not fit the run's settings ({error!r}).") from error
-        return policy
+        graded = isinstance(policy, AdmittedPolicy) and policy.server.graded
+        return served_by(self.problem, policy) if graded else policy
 
     def controller(
         self, seed: int = 0, *, lost_bids: float = 0.0, lost_answers: float = 0.0

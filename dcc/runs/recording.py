@@ -7,7 +7,7 @@ from numbers import Number
 from typing import Any
 
 from dcc import plugins
-from dcc.problem.base import SharedResourceProblem, capacity_option
+from dcc.problem.base import SharedResourceProblem, common_options
 from dcc.runs.config import RunConfig
 from dcc.runs.layers import Table
 from dcc.runs.trust import named_code
@@ -20,8 +20,8 @@ def record(config: RunConfig, trainer: Trainer) -> tuple[Table, list[str]]:
     problem, method = trainer.problem, config.method
     given: Any = problem
     name, options = plugins.name_of("problem", type(problem)), problem.options()
-    if "capacity" in (config.problem.options or ()):  # which the class may know nothing of
-        options = capacity_option(problem) | options
+    asked = config.problem.options or ()  # the class may know nothing of some
+    options = {key: x for key, x in common_options(problem).items() if key in asked} | options
     if config.problem.options is not None and _loses_arguments(problem):
         given = options = dict(config.problem.options)  # the better record of what it forgot
         name = config.problem.source

@@ -82,7 +82,7 @@ class Result:
 
     @property
     def usage(self) -> Array:
-        """How often each agent uses each resource in each slot, [N, L, K]."""
+        """How much each agent uses of each resource in a step of each slot, [N, L, K]."""
         return self.evaluation.usage
 
     @property
@@ -151,9 +151,10 @@ class Result:
             values = np.asarray(values)
             return (values[..., 0] if values.shape[-1] == 1 else values).tolist()
 
+        capacity = [_finite_or_none(limits.get(name)) for name in self.problem.resources]
         figures = {
             "admission": self.admission,
-            "capacity": listed([limits.get(name) for name in self.problem.resources]),
+            "capacity": capacity[0] if len(capacity) == 1 else capacity,
             "peak_load": listed(loads.peak),
             "overload_chance": listed(loads.overload),
         }
@@ -176,6 +177,13 @@ class Result:
     def __repr__(self) -> str:
         bound = "None" if self.lower_bound is None else f"{self.lower_bound:.4f}"
         return f"Result(cost={self.cost:.4f}, lower_bound={bound}, agents={self.problem.n_agents})"
+
+
+def _finite_or_none(capacity: Any) -> Any:
+    """For JSON: a slot without a limit has None."""
+    if isinstance(capacity, list):
+        return [each if each < np.inf else None for each in capacity]
+    return capacity
 
 
 def gap(cost: float, bound: float | None) -> float | None:

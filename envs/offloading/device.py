@@ -13,6 +13,7 @@ from dcc.envs.offloading.energy import Energy, MarkovChain
 from dcc.envs.sizes import MOST_STATES, MOST_TRANSITIONS
 from dcc.errors import InputError
 from dcc.problem.model import LocalModel
+from dcc.problem.slots import common_period
 from dcc.settings import whole
 
 ACTIONS = ("wait", "local", "offload")
@@ -57,9 +58,21 @@ class Device:
         return self.max_age, energies, len(draws(self.harvest)[0]), len(draws(self.cost)[0])
 
     @property
+    def period(self) -> int:
+        """The slots over which its chains vary."""
+        lengths = {
+            name: len(getattr(getattr(self, name), "by_slot", ())) or 1
+            for name in ("harvest", "cost")
+        }
+        return common_period({f"the {name} of {self.name!r}": n for name, n in lengths.items()})
+
+    @property
     def n_transitions(self) -> int:
-        """The most entries that building the model takes."""
-        outcomes = [int(np.count_nonzero(draws(source)[0])) for source in (self.harvest, self.cost)]
+        """The most entries that building the model of a slot takes."""
+        outcomes = [
+            max(int(np.count_nonzero(draws(source, slot)[0])) for slot in range(self.period))
+            for source in (self.harvest, self.cost)
+        ]
         return math.prod([*self.shape[:2], len(ACTIONS), *outcomes])
 
     def check_size(self) -> None:
@@ -99,9 +112,12 @@ class Device:
         done = (action == OFFLOAD) | (working & (after >= 0))
         return np.where(done, 1, np.minimum(age + 1, self.max_age)), after
 
-    def model(self) -> LocalModel:
+    def model(self, slot: int = 0) -> LocalModel:
         """The tables, with states in the order of their labels."""
-        (harvests, harvest_start), (costs, cost_start) = draws(self.harvest), draws(self.cost)
+        (harvests, harvest_start), (costs, cost_start) = (
+            draws(self.harvest, slot),
+            draws(self.cost, slot),
+        )
         size = math.prod(self.shape)
         age, energy, last_harvest, last_cost = self.unpack(np.arange(size))
         legal = np.column_stack([np.ones(size, bool), energy >= 0, energy >= 0])
@@ -136,8 +152,9 @@ def local_cost(age: Array, energy: Array) -> Array:
     return np.asarray(age + np.maximum(-energy, 0))
 
 
-def draws(source: Energy) -> tuple[Array, Array]:
+def draws(source: Energy, slot: int = 0) -> tuple[Array, Array]:
     """The chance of each level given what the state remembers, and where that memory starts."""
     if isinstance(source, MarkovChain):
-        return np.array(source.transitions), np.array(source.start)
+        matrices = source.by_slot or [source.transitions]
+        return np.array(matrices[slot % len(matrices)]), np.array(source.start)
     return np.full((1, len(source.levels)), 1 / len(source.levels)), np.ones(1)

@@ -13,7 +13,8 @@ from dcc.envs.sizes import check_count, check_fleet
 from dcc.errors import InputError, suggest
 from dcc.plugins import checked_options
 from dcc.problem.model import LocalModel
-from dcc.settings import plain, whole
+from dcc.problem.slots import common_period
+from dcc.settings import as_json, plain, whole
 
 _KEYS = ("name", "harvest", "cost", "battery", "max_age")
 
@@ -26,17 +27,20 @@ def chosen_devices(
     encoding: str | None,
     seed: int,
     usual: int = 10,
+    hourly: bool = False,
     **sizes: int,
 ) -> list[Device]:
     """The devices that a problem's options ask for; the `usual` count if they don't say."""
     if fleet is not None and devices is not None:
         raise InputError("Both fleet and devices are set. Give a fleet file or devices.")
+    if hourly and fleet is None:
+        raise InputError("hourly fits the traces of a fleet file. Give one, or remove hourly.")
     if isinstance(devices := plain(devices), Sequence):
         return devices_from_tables(devices, chains or {}, **sizes)
     if chains:
         raise InputError("chains serve a list of devices. Add the list, or remove chains.")
     if fleet is not None:
-        return read_fleet(Path(fleet), encoding, **sizes)
+        return read_fleet(Path(fleet), encoding, hourly, **sizes)
     return random_devices(usual if devices is None else devices, seed, **sizes)
 
 
@@ -53,14 +57,15 @@ def random_devices(count: int, seed: int, **sizes: int) -> list[Device]:
     ]
 
 
-def device_models(devices: Sequence[Device]) -> list[LocalModel]:
-    """Each device's model, built once for all that are alike."""
+def device_models(devices: Sequence[Device]) -> list[list[LocalModel]]:
+    """Each device's model in each slot of its chains, built once for all that are alike."""
     check_count(len(devices))
     kinds = dict.fromkeys(devices)
     for kind in kinds:
         kind.check_size()
-    check_fleet(len(kinds), max(kind.n_transitions for kind in kinds))
-    models = {kind: kind.model() for kind in kinds}
+    period = common_period({f"the harvest or cost of {kind.name!r}": kind.period for kind in kinds})
+    check_fleet(period * len(kinds), max(kind.n_transitions for kind in kinds))
+    models = {kind: list(map(kind.model, range(kind.period))) for kind in kinds}
     return [models[device] for device in devices]
 
 
@@ -120,6 +125,11 @@ def devices_as_tables(devices: Sequence[Device]) -> dict[str, Any]:
             "start": list(chain.start),
             "trace": list(chain.trace),
         }
+        | (
+            {"by_slot": as_json(chain.by_slot), "first_slot": chain.first_slot}
+            if chain.by_slot
+            else {}
+        )
         for chain, name in names.items()
     }
     return {"devices": tables} | ({"chains": chains} if chains else {})

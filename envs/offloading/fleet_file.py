@@ -12,20 +12,23 @@ from dcc.envs.sizes import MOST_DEVICES
 from dcc.errors import InputError
 from dcc.files.numbers import interpretations
 from dcc.files.table import Table, key, log
-from dcc.files.trace import read_trace
+from dcc.files.trace import read_timed
 
 _RANGES = ("harvest_min", "harvest_max", "cost_min", "cost_max")
 _LEAST = dict.fromkeys(_RANGES, 0) | {"battery": 0, "max_age": 1}  # of each whole number
 COLUMNS = ("name", *_LEAST, "harvest_trace", "harvest_column", "harvest_unit")
 
 
-def read_fleet(path: Path, encoding: str | None = None, **sizes: int) -> list[Device]:
+def read_fleet(
+    path: Path, encoding: str | None = None, hourly: bool = False, **sizes: int
+) -> list[Device]:
     """The devices in a fleet file. `sizes` holds the battery and max_age for empty cells."""
-    return _FleetFile(path, encoding).devices(sizes)
+    return _FleetFile(path, encoding, hourly).devices(sizes)
 
 
 class _FleetFile:
-    def __init__(self, path: Path, encoding: str | None) -> None:
+    def __init__(self, path: Path, encoding: str | None, hourly: bool) -> None:
+        self._hourly = hourly
         self.table = table = Table(path, COLUMNS, encoding)
         if len(table.rows) > MOST_DEVICES:
             raise InputError(f"{path} is over the limit of {MOST_DEVICES:,} devices.")
@@ -39,11 +42,11 @@ class _FleetFile:
         # Many devices share few ranges and traces, so each is made once.
         self._uniform = cache(Uniform)
         self._readings = cache(
-            lambda file, column: read_trace(self._beside(file), column, encoding)
+            lambda file, column: read_timed(self._beside(file), column, encoding)
         )
-        self._chain = cache(
-            lambda file, column, unit: MarkovChain.from_trace(self._readings(file, column), unit)
-        )
+        self._chain = cache(self._fitted)
+        if hourly and not any(self.traces):
+            raise InputError(f"hourly fits traces, but no device in {path} has a harvest_trace.")
 
     def devices(self, sizes: dict[str, int]) -> list[Device]:
         rows: dict[str, int] = {}
@@ -121,13 +124,29 @@ class _FleetFile:
             problem = "a trace needs a harvest_unit above 0: the reading that makes one unit."
             raise self._error(row, "harvest_unit", problem)
         try:
-            self._readings(file, self.trace_columns[row])
+            self._day(file, self.trace_columns[row])
         except InputError as error:
             raise self._error(row, "harvest_trace", str(error)) from None
         try:
             return self._chain(file, self.trace_columns[row], unit)
         except InputError as error:
             raise self._error(row, "harvest_unit", str(error)) from None
+
+    def _fitted(self, file: str, column: str, unit: float) -> MarkovChain:
+        slots, first = self._day(file, column)
+        return MarkovChain.from_trace(self._readings(file, column)[0], unit, slots, first)
+
+    def _day(self, file: str, column: str) -> tuple[int, int]:
+        """The slots by which a trace is fitted, and that of its first row."""
+        spacing = self._readings(file, column)[1]
+        if not self._hourly:
+            return 1, 0
+        if (day := spacing and spacing.slots()) is None:
+            raise InputError(
+                f"hourly needs the time of day of the readings in {file}, at a step that divides "
+                "a day. Add a column of times, or use MarkovChain.from_trace(..., slots=24)."
+            )
+        return day
 
     def _beside(self, file: str) -> Path:
         """A trace's path is relative to the fleet file, and may have been written on Windows."""

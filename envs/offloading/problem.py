@@ -14,11 +14,11 @@ from dcc.envs.offloading.fleet import chosen_devices, device_models, devices_as_
 from dcc.envs.offloading.replay import Replay
 from dcc.errors import InputError
 from dcc.joint.evaluation import Evaluation, simulate
-from dcc.problem.base import capacity_option
+from dcc.problem.base import common_options
 from dcc.problem.clock import Criterion
 from dcc.problem.congestion import PowerCongestion
 from dcc.problem.finite import FiniteProblem
-from dcc.problem.resource import Capacity, given_capacity
+from dcc.problem.resource import Capacity, given
 from dcc.settings import Count, Positive, Whole, as_json
 
 
@@ -35,6 +35,8 @@ class TaskOffloading(FiniteProblem):
         alpha: float = 1.0,
         congestion: CurveSpec | None = None,
         capacity: Capacity = None,
+        background: Capacity = None,
+        tariff: Capacity = None,
         discount: float = 0.95,
         horizon: int = 100,
     ) -> None:
@@ -51,6 +53,8 @@ class TaskOffloading(FiniteProblem):
             uses=np.arange(len(ACTIONS)) == OFFLOAD,
             congestion={"server": curve},
             capacity=capacity,
+            background=background,
+            tariff=tariff,
             discount=discount,
             horizon=horizon,
         )
@@ -61,12 +65,15 @@ class TaskOffloading(FiniteProblem):
         *,
         fleet: str | Path | None = None,
         encoding: str | None = None,
+        hourly: bool = False,
         devices: Count | list[Any] | None = None,
         chains: Mapping[str, Any] | None = None,
         seed: Whole = 0,
         alpha: Positive = 1.0,
         congestion: Any = None,
         capacity: Any = None,
+        background: Any = None,
+        tariff: Any = None,
         battery: Whole = 15,
         max_age: Count = 15,
         discount: float = 0.95,
@@ -77,6 +84,7 @@ class TaskOffloading(FiniteProblem):
         Args:
             fleet: A fleet file.
             encoding: The code page of a fleet or trace file that is not Unicode.
+            hourly: Whether the fleet file's traces are fitted by time of day.
             devices: How many to draw at random (10 if there is no `fleet`), or a table for each.
             chains: Markov chains by name, for the tables in `devices` to refer to.
             seed: Decides the random devices.
@@ -84,9 +92,18 @@ class TaskOffloading(FiniteProblem):
             max_age: The oldest age of each device that does not state its own.
         """
         members = chosen_devices(
-            fleet, devices, chains, encoding=encoding, seed=seed, battery=battery, max_age=max_age
+            fleet,
+            devices,
+            chains,
+            encoding=encoding,
+            seed=seed,
+            hourly=hourly,
+            battery=battery,
+            max_age=max_age,
         )
-        shared = {"alpha": alpha, "congestion": congestion} | given_capacity(capacity)
+        shared = {"alpha": alpha, "congestion": congestion} | given(
+            capacity=capacity, background=background, tariff=tariff
+        )
         return cls(members, **shared, discount=discount, horizon=horizon)
 
     @classmethod
@@ -103,7 +120,7 @@ class TaskOffloading(FiniteProblem):
         curve = self.congestion
         return {
             **({"alpha": self.alpha} if curve is None else {"congestion": curve_option(curve)}),
-            **capacity_option(self),
+            **common_options(self),
             "discount": self.discount,
             "horizon": self.horizon,
             **devices_as_tables(self.devices),
@@ -124,6 +141,7 @@ class TaskOffloading(FiniteProblem):
         """As `simulate`, but with harvests read from the measured traces, not drawn from chains.
 
         An episode begins at one random row of all traces, so the devices see the same sky.
+        Where chains go by slot, that is a row of slot 0.
         """
         replay = Replay(self, self.devices)
         return simulate(

@@ -1,0 +1,56 @@
+"""The simulator of a problem that is written as `reset` and `step` on tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dcc.arrays import Array
+from dcc.problem.actions import Continuous, Space, as_given
+from dcc.problem.simulator import Simulator
+
+
+class TensorSimulator(Simulator):
+    """Drives a problem's own `reset` and `step`. If `metered`, it shows the state as `raw`.
+
+    Those cover the whole fleet, so agents outside `agents` are stepped too, and ignored.
+    The state is copied, since the problem may work in place or return a tensor that it keeps.
+    """
+
+    def __init__(
+        self, problem: Any, copies: int, seed: int, agents: Array, space: Space, metered: bool
+    ) -> None:
+        self._problem, self._copies, self._space, self._metered = problem, copies, space, metered
+        self._whole = np.array_equal(agents, np.arange(problem.n_agents))
+        self._rows = slice(None) if self._whole else torch.as_tensor(agents)
+        self._generator = torch.Generator().manual_seed(seed)
+        self._state = problem.reset(copies, self._generator).clone()
+
+    def observe(self) -> dict[str, Tensor]:
+        seen = {
+            "observation": self._problem.observe(self._state.clone())[self._rows].float(),
+            "action_mask": self._problem.legal(self._state.clone())[self._rows],
+        }
+        return seen | {"raw": self._state[self._rows]} if self._metered else seen
+
+    def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if not self._whole:
+            if isinstance(self._space, Continuous):
+                everyone = self._space.idle.repeat(1, self._copies, 1)
+            else:
+                everyone = self._problem.legal(self._state.clone()).byte().argmax(-1)
+            everyone[self._rows] = action
+            action = everyone
+        action = as_given(self._space, action)
+        state, cost = self._problem.step(self._state, action, self._generator)
+        self._state = state.clone()
+        terminated = self._problem.terminated(self._state.clone())[self._rows]
+        return cost[self._rows].float(), terminated, torch.zeros_like(terminated)
+
+    def reset(self, which: Tensor) -> None:
+        chosen = torch.ones(self._state.shape[:2], dtype=torch.bool)
+        chosen[self._rows] = which
+        fresh = self._problem.reset(self._copies, self._generator)
+        chosen = chosen.reshape(*chosen.shape, *[1] * (fresh.ndim - 2))
+        self._state = torch.where(chosen, fresh, self._state)
