@@ -78,13 +78,15 @@ def pendulum(flags: argparse.Namespace) -> None:
     """`ippo` gets for learning all that DCC spends on learning and measuring, less its own."""
     supply = dcc.PowerCongestion(flags.alpha, flags.scale)
     problem = GymProblem("Pendulum-v1", uses=torque, devices=8, congestion=supply)
-    costs, measuring = [], {"rounds": flags.rounds, "episodes": flags.episodes}
+    costs = []
     for seed in range(flags.first_seed, flags.first_seed + flags.seeds):
-        settings = {"steps": flags.steps, "seed": seed, "gradient": flags.gradient, **measuring}
-        ours = dcc.ConstraintCoordinator(problem, "ppo", **settings).fit()
+        trainer = dcc.ConstraintCoordinator(
+            problem, steps=flags.steps, rounds=flags.rounds, seed=seed
+        )
+        ours, alike = trainer.fit(), {"rounds": flags.rounds, "episodes": trainer.settings.episodes}
         samples = ours.learning_steps + ours.evaluation_steps
-        steps = samples - flags.rounds * flags.episodes * ours.clock.episode_steps
-        theirs = plugins.find("method", "ippo")(problem, steps=steps, seed=seed, **measuring).fit()
+        steps = samples - flags.rounds * alike["episodes"] * ours.clock.episode_steps
+        theirs = plugins.find("method", "ippo")(problem, steps=steps, seed=seed, **alike).fit()
         costs.append([dcc.simulate(problem, r.policy, episodes=200).cost for r in (ours, theirs)])
         print(
             f"seed {seed}: dcc {costs[-1][0]:.3f} in {samples:,} steps, ippo {costs[-1][1]:.3f} in "
@@ -150,11 +152,10 @@ def main(argv: Sequence[str] = ()) -> None:
         "first-seed": 0,
         "steps": 100_000,
         "rounds": 10,
-        "episodes": 4,
-        "alpha": 2.0,
+        "alpha": 1.0,
         "scale": 0.1,
     }
-    for name, default in (numbers | {"gradient": "spsa"}).items():
+    for name, default in numbers.items():
         parser.add_argument(f"--{name}", type=type(default), default=default, help="of pendulum")
     flags = parser.parse_args(argv)
     for part in flags.parts:

@@ -11,6 +11,7 @@ from random_problems import limited_problem
 from reference import FLEETS, ROOT
 from run_tools import TINY, TINY_FLAGS, command, outcome, train, train_until
 from small_problems import Countdown, example, small_fleet
+from varying_problems import varying_case
 
 import dcc
 from dcc.admission.rule import Rule
@@ -45,6 +46,7 @@ class Deployed:
         total = sum(self.offers[i][a] for i, a in served.items())
         for k, resource in enumerate(self.resources):
             load = sum(self.agents[i]["loads"][a][k] for i, a in served.items())
+            load += sum(agent["held"][k] for agent in self.agents if "held" in agent)
             if resource["capacity"] is not None and load > resource["capacity"] * (1 + 1e-9):
                 return -np.inf
             if costs := resource["costs"]:
@@ -54,6 +56,17 @@ class Deployed:
     def with_best(self, served, i):
         options = [served | {i: a} for a in self.offers[i]]
         return max([served] * (i not in self.forced) + options, key=self.surplus)
+
+    def first_stage(self, served, queue, rank):
+        if len(self.resources) == 1:
+            heads = [served]
+            for i in queue:
+                longer = heads[-1] | {i: max(self.offers[i], key=self.offers[i].get)}
+                heads += [longer] if self.surplus(longer) > -np.inf else []
+            served = max(heads, key=self.surplus)
+        for i in queue:
+            served = served if i in served else self.with_best(served, i)
+        return served
 
     def act(self, states, t):
         sent = [self.device(i, s, t) for i, s in enumerate(states)]
@@ -68,14 +81,7 @@ class Deployed:
         queue = sorted((i for i in rank if rank[i] > 0), key=lambda i: -rank[i])
         for i in self.forced:
             served = self.with_best(served, i)
-        if len(self.resources) == 1:
-            heads = [served]
-            for i in queue:
-                longer = heads[-1] | {i: max(self.offers[i], key=self.offers[i].get)}
-                heads += [longer] if self.surplus(longer) > -np.inf else []
-            served = max(heads, key=self.surplus)
-        for i in queue:
-            served = served if i in served else self.with_best(served, i)
+        served = self.first_stage(served, queue, rank)
         queue = self.forced + queue
         for _ in range(8 * (len(queue) <= 64)):
             for j in queue:
@@ -87,6 +93,64 @@ class Deployed:
                             better = self.surplus(swapped) > self.surplus(served) + 1e-9
                             served = swapped if better else served
         return [served.get(i, default) for i, (_, default) in enumerate(sent)]
+
+
+class Varying(Deployed):
+    """The same for version 3."""
+
+    def act(self, states, t):
+        self.resources = self.file["resources"][t % len(self.file["resources"])]
+        if self.file["graded"]:
+            slot, now = t % self.file["slots"], zip(self.file["agents"], states, strict=True)
+            self.agents = [
+                a | {key: a[key][slot][s] for key in ("loads", "sizes", "held")} for a, s in now
+            ]
+        return super().act(states, t)
+
+    def first_stage(self, served, queue, rank):
+        if not self.file["graded"]:
+            return super().first_stage(served, queue, rank)
+        waiting = {i: rank[i] for i in queue}
+        while waiting:
+            i = max(sorted(waiting), key=waiting.get)
+            sizes, offers, own = self.agents[i]["sizes"], self.offers[i], served.get(i)
+            more = {a: sizes[a] - (0 if own is None else sizes[own]) for a in offers}
+            gains = {
+                a: (self.surplus(served | {i: a}) - self.surplus(served)) / more[a]
+                for a in offers
+                if more[a] > 0
+            }
+            if max(gains.values(), default=0) <= 0:
+                del waiting[i]
+                continue
+            step = max(gains, key=gains.get)
+            worth = np.float32((offers[step] - offers.get(own, 0)) / more[step])
+            served = served | {i: step} if worth >= waiting[i] else served
+            waiting[i] = min(worth, waiting[i])
+        for i in queue:
+            served = self.with_best({j: a for j, a in served.items() if j != i}, i)
+        return served
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: small_fleet("abcde", capacity=[3, 2], background=[0, 1], tariff=[0, 0.5]),
+        lambda: varying_case(3, agents=5).problem,
+        lambda: varying_case(15, agents=5, limited=True).problem,
+    ],
+)
+def test_version_3_alone_takes_the_controllers_actions(make, tmp_path):
+    result = dcc.ConstraintCoordinator(
+        make(), "exact", admission="bids", rounds=4, refinements=0
+    ).fit()
+    dcc.export(result, tmp_path / "policy.json")
+    deployed, rng = Varying(tmp_path / "policy.json"), np.random.default_rng(0)
+    assert deployed.file["format_version"] == 3
+    controller = result.controller()
+    for t in range(100):
+        states = [rng.integers(len(agent["states"])) for agent in deployed.agents]
+        assert deployed.act(states, t) == controller.act(states, t).tolist()
 
 
 @pytest.mark.parametrize(

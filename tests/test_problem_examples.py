@@ -1,4 +1,4 @@
-"""The three routes to a user's own problem, run from a folder outside the checkout."""
+"""The routes to a user's own problem, run from a folder outside the checkout."""
 
 import re
 import shutil
@@ -58,3 +58,18 @@ def test_the_subclass_example_learns(elsewhere):
 def test_the_gymnasium_example_runs(elsewhere):
     # One bet in 1 / (1 - discount) steps. test_gym_problem.py shows learning, with less noise.
     assert abs(cost_printed_by("from_gymnasium.py")) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "low", "high"),
+    [
+        ("amounts.py", 0.453, 0.49),  # its bound
+        ("time_of_day.py", 0.0154, 0.0175),  # its bound
+        ("toy_text.py", 0.358, 0.39),  # its bound; exact planning reaches 0.385
+        ("history.py", 0.06, 0.15),  # knowing the direction costs 0.06; one observation, 0.4
+        ("continuous.py", 3.0, 5.0),  # a pendulum that is left alone costs 6
+    ],
+)
+def test_the_examples_of_other_resources_learn(script, low, high, elsewhere):
+    assert low < cost_printed_by(script) < high

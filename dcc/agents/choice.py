@@ -8,6 +8,7 @@ import numpy as np
 
 from dcc import plugins
 from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
 from dcc.arrays import Array
 from dcc.errors import InputError, suggest
 from dcc.problem.base import SharedResourceProblem, action_kind
@@ -44,6 +45,12 @@ def default_steps(
     states = int(finite(problem).model.states.max()) if problem.is_finite else 0
     grown = min(learner.steps_per_state * states, _MOST_GROWTH * learner.default_steps)
     return max(learner.default_steps, grown)
+
+
+def measuring_episodes(env: LocalEnv, round_steps: int, usual: int) -> int:
+    """For continuous actions, so few that a round's six measurements add a fifth to its steps."""
+    fewer = max(4, round_steps // (30 * env.clock.episode_steps))
+    return usual if env.box is None else min(usual, fewer)
 
 
 def assign(

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcc import plugins
 from dcc.agents.admitted import AdmittedPolicy, requesting
-from dcc.agents.choice import suit_actions
+from dcc.agents.choice import measuring_episodes, suit_actions
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import run_episodes
 from dcc.agents.policy import Policy, TablePolicy
@@ -93,6 +93,8 @@ class Baseline(Trainer):
         suit_actions(s, problem)
         self.env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
         s.slots = self.env.slots
+        if "episodes" not in settings:
+            s.episodes = measuring_episodes(self.env, s.steps // s.rounds, s.episodes)
         require_memory(problem, self.env.clock)
         super().__init__(problem, self.env.clock, s.steps, s.rounds, s.seed, callbacks)
         self._best: State = {}

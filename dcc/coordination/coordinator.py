@@ -19,7 +19,7 @@ import numpy as np
 from torch import nn
 
 from dcc import plugins
-from dcc.agents.choice import Learners, assign, describe_groups, named
+from dcc.agents.choice import Learners, assign, describe_groups, measuring_episodes, named
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
@@ -41,7 +41,7 @@ from dcc.exact.bound import Bounds
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, Role, SlotReport, StepReport
 from dcc.pool.remote import RemotePool
-from dcc.problem.base import SharedResourceProblem, period_of, usage_of
+from dcc.problem.base import SharedResourceProblem, action_kind, period_of, usage_of
 from dcc.problem.foreign import refuse_as_problem
 from dcc.problem.given import per_agent
 from dcc.problem.memory import require_memory
@@ -98,6 +98,8 @@ class ConstraintCoordinator(Trainer):
             require_memory(problem, env.clock)
         self._schedule = Schedule(s, problem, env.clock, self.learners)
         steps, rounds = self._schedule.steps, self._schedule.rounds
+        if "episodes" not in settings:
+            s.episodes = measuring_episodes(env, steps // rounds, s.episodes)
         super().__init__(problem, env.clock, steps, rounds, s.seed, callbacks)
         self._rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)
         self._optimizer = plugins.build("theta_optimizer", s.theta_optimizer, ThetaOptimizer)
@@ -207,6 +209,10 @@ class ConstraintCoordinator(Trainer):
         """Mix the round's iterates into policies within its budgets, and keep the best."""
         selection, pool, seed = self._selection, self._pool, self._seed("measure")
         parts = {**now.iterates, Role.ABSTAINING: self._abstaining(seed)}  # within any budget
+        if not pool.env.usage.is_unit and self.settings.theta_step != 0:
+            self._limits.allow_for(np.min([part.usage for part in parts.values()], axis=0))
+            now = replace(now, theta=self._limits.project(now.theta))
+            self.theta = self._limits.project(self.theta)
         selection.mix(parts, now.theta, now.estimate.congestion, now.steps.price, seed)
         challenger = Incumbent(now.theta, self.multipliers, self.round + 1)
         improvement = selection.update_incumbent(challenger, self.settings.iterations - 1, seed)
@@ -361,6 +367,7 @@ class ConstraintCoordinator(Trainer):
             "multipliers": self.multipliers,
             "carried": self._carried,
             "coupling": self._coupling,
+            "least": self._limits.least,
             "head_start": 0,  # part of the format, but no longer read
             "trend": self._trend.state_dict(),
             "inherited_steps": self._inherited_steps,
@@ -375,6 +382,7 @@ class ConstraintCoordinator(Trainer):
         super().load_state_dict(state)
         self.theta, self.multipliers = state["theta"], state["multipliers"]
         self._carried, self._coupling = state["carried"], state["coupling"]
+        self._limits.least = state.get("least", self._limits.floor)
         self._trend.load_state_dict(state.get("trend", {}))
         self._inherited_steps = state.get("inherited_steps", 0)
         self._pool.load_state_dict(state["fleet"])
@@ -388,10 +396,12 @@ def _resolved(problem: SharedResourceProblem, given: dict[str, Any]) -> Settings
     """The settings, with the defaults and the slots that the problem calls for."""
     if not isinstance(problem, SharedResourceProblem):
         raise refuse_as_problem(problem)
-    usual = {
+    usual: dict[str, Any] = {
         "criterion": problem.usual_criterion,
         "ceiling": 1.0 if usage_of(problem).is_unit else None,
     }
+    if action_kind(problem) == "continuous":  # whose learners need all the samples that they get
+        usual["gradient"] = "multiplier"
     settings = Settings.of(usual | given)
     settings.slots = slots_for(period_of(problem), settings.slots)
     return settings

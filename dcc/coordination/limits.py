@@ -54,6 +54,14 @@ class Limits:
                     f"The floors on {resource!r} add up to {load:g}, above its cap of {most:g}."
                 )
         self.most_load = np.minimum(self.cap, np.maximum(most_load, least))
+        self.least = self.floor
+        """The floors, or what agents were seen to need if that is more."""
+
+    def allow_for(self, needed: Array) -> None:
+        """Budget for usage [N, L, K] that cannot be avoided, as far as the other limits allow."""
+        more = (np.minimum(needed, self.ceiling) - self.floor).clip(0)
+        room = self.most_load * (1 - 1e-12) - (self.weights * self.floor).sum(0)
+        self.least = self.floor + more * (room / ((self.weights * more).sum(0) + 1e-200)).clip(0, 1)
 
     def project(self, theta: Array) -> Array:
         """The allowed budgets nearest to `theta` [N, L, K]."""
@@ -86,7 +94,7 @@ class Limits:
         return np.asarray(theta - (theta - cut).clip(floor, ceiling))
 
     def _clip(self, theta: Array) -> Array:
-        return np.asarray(theta.clip(self.floor, self.ceiling))
+        return np.asarray(theta.clip(self.least, self.ceiling))
 
     def _cut(self, theta: Array) -> Array | float:
         """The least amount [L, K] to take off every budget, per unit weight, to meet the cap."""

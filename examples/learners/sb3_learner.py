@@ -32,9 +32,3 @@ class SB3PPO(SingleAgentLearner):
 
     def actor(self, model):
         return nn.Sequential(model.policy.mlp_extractor.policy_net, model.policy.action_net)
-
-    def save(self, model):
-        return model.get_parameters()
-
-    def load(self, model, saved):
-        model.set_parameters(saved)
