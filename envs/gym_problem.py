@@ -101,7 +101,7 @@ class GymProblem(SharedResourceProblem):
         self._options |= given(uses=uses, most_usage=most_usage, idle=idle)
         self._options |= {"finite": True, "restart": restart} if finite else {}
 
-    @functools.wraps(__init__, assigned=())
+    @functools.wraps(__init__, assigned=())  # type: ignore[misc]  # so that options are checked by it
     def __new__(cls, *args: Any, **options: Any) -> Any:
         return object.__new__(
             _FiniteGymProblem if cls is GymProblem and options.get("finite") else cls
@@ -120,7 +120,7 @@ class GymProblem(SharedResourceProblem):
 
     def _describe(self, usage: Any, restart: bool, shared: dict[str, Any]) -> None:
         """Hand the base class its agents, their actions, and all that is `shared`."""
-        spaces = [kind.actions for kind in self._kinds]
+        spaces: list[Any] = [kind.actions for kind in self._kinds]
         if all(isinstance(space, Discrete) for space in spaces):
             actions: Any = max(spaces, key=lambda space: space.n)
         elif all(kind.is_continuous for kind in self._kinds):

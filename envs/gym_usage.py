@@ -71,8 +71,8 @@ def read_usage(
     ]
     if sources and all(callable(x) or isinstance(x, str) for x in sources):
         return list(given), GymMeter(sources, [kinds[index] for index in kind])
-    listed = all(isinstance(x, list | tuple) and len(x) == actions for x in sources)
-    if not (sources and listed) or kinds[0].is_continuous:
+    by_action = all(isinstance(x, list | tuple) and len(x) == actions for x in sources)
+    if not (sources and by_action) or kinds[0].is_continuous:
         choices = "" if kinds[0].is_continuous else f"a list of {actions} amounts, "
         raise InputError(
             f"uses is {uses!r:.60}, but it should be {choices}a function of the observation and "

@@ -85,11 +85,11 @@ class ModelBasedLearner(ExactLearner):
         Nearly all that they know costs the same, and some of it they have hardly tried.
         """
         visits = self._counts.visits.reshape(self._env.n_agents, -1)
-        blind = ((visits > 0) & (visits < _FAMILIAR)).any(1)
+        blind = np.asarray(((visits > 0) & (visits < _FAMILIAR)).any(1))
         for i in np.flatnonzero(blind):
             costs = self._counts.cost[i].ravel()[visits[i] > 0]
             blind[i] = (costs == np.median(costs)).mean() > _ALIKE
-        return np.asarray(blind)
+        return blind
 
     def _seek_novelty(self, agents: Array, steps: int, seed: int) -> None:
         """Let these `agents` [N] head for what they have tried least: a step costs -1 / visits."""

@@ -54,7 +54,7 @@ def agent_entries(problem: FiniteProblem, policy: AdmittedPolicy, agent: int) ->
     bids, default = (x[0, :, :size] for x in bids_from(server, values, legal, more))
     by_action = np.full((*default.shape, legal.shape[3]), None)
     given = bids if policy.rule.trust else np.zeros_like(bids)
-    by_action[..., server.options] = np.where(bids > -np.inf, given.astype(object), None)
+    by_action[..., server.options] = np.where(bids > -np.inf, given.astype(object), np.array(None))
     weights, entries = problem.weights[agent], {}
     loads = problem.uses[agent] * weights
     if held is not None and more is not None:

@@ -12,6 +12,7 @@ from dcc.admission.rule import Rule
 from dcc.agents.admitted import AdmittedPolicy
 from dcc.arrays import Array
 from dcc.coordination.allotment import allot
+from dcc.coordination.slot_prices import slot_prices
 from dcc.exact.chains import Chains
 from dcc.joint.compiled import Dynamics, Simulation
 from dcc.joint.evaluation import simulated
@@ -101,6 +102,7 @@ def tuned_bids(rehearsal: Rehearsal, policy: AdmittedPolicy, price: Array) -> Ad
         others = [clearing, *_allotted(rehearsal)]
         if len(others) > 1:  # which changes nothing, until there is a bonus
             rehearsal.best = rehearsal.best.replaced(asking=pool.policy(Role.PROPOSAL))
+        others += _by_slot(rehearsal, price)
         _climb(rehearsal, planned, price, [np.broadcast_to(each, price.shape) for each in others])
     higher = np.maximum(pool.clock.overall(clearing), rehearsal.best.price)
     typical = float(higher @ policy.server.mean_weight) / len(higher)
@@ -128,7 +130,7 @@ def tuned_requests(rehearsal: Rehearsal, policy: AdmittedPolicy, price: Array) -
         for rule in (policy.rule, in_order):
             rehearsal.offer(policy.replaced(asking=pool.policy(Role.PROPOSAL), rule=rule))
         price = np.broadcast_to(exact, price.shape)
-    _climb(rehearsal, answered, price, [price])
+    _climb(rehearsal, answered, price, [price, *_by_slot(rehearsal, price)])
     if rehearsal.best.rule.shuffled:
         rehearsal.offer(rehearsal.best.replaced(rule=in_order))
     return rehearsal.best
@@ -140,6 +142,14 @@ def _allotted(rehearsal: Rehearsal) -> list[Array]:
         return []
     price = allot(problem, rehearsal.pool, rehearsal.best.price, rehearsal.seed)
     return [] if price is None else [price]
+
+
+def _by_slot(rehearsal: Rehearsal, price: Array) -> list[Array]:
+    """Where the problem varies by slot, its `slot_prices`, and the way from those to `price`."""
+    if rehearsal.pool.env.period == 1:
+        return []
+    found = slot_prices(rehearsal.problem, rehearsal.pool, price, rehearsal.seed)
+    return [found + share * (price - found) for share in (0.0, 0.1, 0.25, 0.5)]
 
 
 def _climb(

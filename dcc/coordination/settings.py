@@ -109,7 +109,7 @@ class Settings:
 
     def limits_on_budgets(self, most: float) -> list[str]:
         """The settings by which an operator has limited or fixed budgets of at `most` so much."""
-        unlimited = {"cap": [None], "floor": [0], "ceiling": [None, most]}
+        unlimited: dict[str, list[Any]] = {"cap": [None], "floor": [0], "ceiling": [None, most]}
         given = [name for name, values in unlimited.items() if getattr(self, name) not in values]
         return given + ["theta_step = 0"] * (self.theta_step == 0)
 

@@ -1,6 +1,6 @@
 """Markov chains as compiled loops read them, whether known or counted from samples."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,9 @@ class Chains(NamedTuple):
             name: numbers[name] if name in numbers else getattr(self, name)[self.rows()]
             for name in names
         }
-        flat = {name: each.reshape(-1, *each.shape[2:]) for name, each in own.items()}
+        flat: dict[str, Any] = {
+            name: each.reshape(-1, *each.shape[2:]) for name, each in own.items()
+        }
         return self._replace(row=self.period * np.arange(len(self.row)), **flat)
 
     def cost_scales(self) -> Array:

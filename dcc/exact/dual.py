@@ -91,8 +91,8 @@ class Dual:
             rows = -share * load, (np.arange(len(load)), np.full(len(load), index))
             slope = sparse.csr_array(rows, shape=(len(load), len(low)))
             self.search.add(np.full(len(load), 1 + index), share * total, slope)
-        rows = chains.rows()
-        dearest = np.where(chains.total[rows] > 0, chains.cost[rows], -np.inf).max((1, 2, 3))
+        own = chains.rows()
+        dearest = np.where(chains.total[own] > 0, chains.cost[own], -np.inf).max((1, 2, 3))
         most = counts @ dearest + clock.slot_weights.repeat(k) @ [hull.total.max() for hull in flat]
         self._highest = most + self._scale + 1e-9 * abs(most)  # more than any policy costs
 

@@ -106,9 +106,9 @@ class Load:
             added * self._share / self.amounts.values[:, None],
         )
         if self.amounts.is_single:
-            return Crowding(own[..., 0], added[..., 0], *shape, added[..., 0])
+            return Crowding(own[..., 0], added[..., 0], shape[0], shape[1], added[..., 0])
         shares = self.amounts.shares(by_amount)
-        return Crowding((own * shares).sum(3), (added * shares).sum(3), *shape, added)
+        return Crowding((own * shares).sum(3), (added * shares).sum(3), shape[0], shape[1], added)
 
     def paid(self, profile: Array, by_amount: Array | None, step_weights: Array) -> Array:
         """What each agent pays for the resources, [N], as a mean over the steps."""

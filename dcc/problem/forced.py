@@ -46,7 +46,7 @@ def check_forced_uses(
         return
     room = rooms(resources, _STEPS * model.period + period)
     reached = [_reached(sort.model, len(room), model.period) for sort in sorts]
-    if _only_hold(sorts, [states.any(0) for states, _ in reached], room[:period]):
+    if _only_hold(sorts, [np.asarray(states.any(0)) for states, _ in reached], room[:period]):
         return
     groups = {tuple(row) for sort in sorts for row in _confinements(sort)}
     groups |= {*map(tuple, np.eye(len(resources), dtype=bool)[limited]), tuple(limited)}

@@ -117,7 +117,7 @@ def backgrounds(resources: Sequence[Resource], steps: int) -> Array:
 
 def by_resource(resources: Sequence[str], setting: str, given: Capacity) -> dict[str, Any]:
     """One of the settings in `LEAST`, for each resource on which it has a bearing."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, each in _table(resources, setting, given).items():
         if each is not None:
             values = by_slot(setting, each, LEAST[setting])

@@ -55,7 +55,7 @@ class Usage:
     def using(self) -> Array:
         """Which actions may use more than another in the same state, [N, 1, A]."""
         least = 0 if self.is_unit else self.table.min(1, keepdims=True)
-        return np.asarray((self.table > least).any(2)[:, None])
+        return np.asarray((self.table > least).any(2))[:, None]
 
     @cached_property
     def reach(self) -> Array:

@@ -108,5 +108,5 @@ def _action_colours(problem: FiniteProblem) -> Array:
     """[A, 3]: warm for the actions that use a resource, and cool for the others."""
     palettes = itertools.cycle(_LOCAL), itertools.cycle(_SHARED)
     return np.array(
-        [to_rgb(next(palettes[int(used)])) for used in usage_of(problem).using.any((0, 1))]
+        [to_rgb(next(palettes[int(used)])) for used in usage_of(problem).using.max((0, 1))]
     )

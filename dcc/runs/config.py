@@ -15,8 +15,8 @@ from dcc.settings import as_json
 SECTIONS = ("method", "problem", "wandb", "early_stopping", "callbacks")
 """The keys that are not the method's own settings."""
 
-_OF_PROBLEMS = ("fleet", "devices", "alpha", "congestion", "discount", "hourly")
-_OF_PROBLEMS += ("capacity", "background", "tariff", "history")
+_COMMON = ("capacity", "background", "tariff", "history")
+_OF_PROBLEMS = ("fleet", "devices", "alpha", "congestion", "discount", "hourly", *_COMMON)
 
 
 class ProblemConfig(NamedTuple):

@@ -107,7 +107,7 @@ class MarkovChain:
             counts[index[-1], index[0]] = 1
         transitions = counts / counts.sum(1, keepdims=True)
         start = visits / len(trace)
-        by_slot = []
+        by_slot: list[Any] = []
         if slots > 1:
             by_slot, start = _by_slot(index, (first_slot + np.arange(len(index))) % slots, slots)
         chances = transitions.tolist(), start.tolist()
