@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from dcc.envs.offloading.replay import Replay
 from dcc.intervals import half_width
 
 TIMED = """
-import time, dcc
+import sys, time, dcc
 from dcc import plugins
 from dcc.envs import EVCharging, TaskOffloading
 fleet = lambda n, **more: TaskOffloading.random(n, 0, **more)
@@ -39,10 +40,10 @@ works = {
     "ppo": lambda: fit(fleet(10), "ppo", steps=100_000, rounds=5),
     "dqn, no model": lambda: fit(EVCharging(devices=6), "dqn", steps=20_000, rounds=4, episodes=32),
 }
-for name, work in works.items():
-    work()
-    start = time.perf_counter()
-    print(name, work().cost, time.perf_counter() - start, sep=";")
+print(*works, sep=";", flush=True)
+for name in sys.stdin:
+    start = time.process_time()
+    print(works[name.strip()]().cost, time.process_time() - start, flush=True)
 """
 
 
@@ -119,25 +120,42 @@ def day(flags: argparse.Namespace) -> None:
 
 
 def speed(flags: argparse.Namespace) -> None:
+    """Two processes take turns on one core. Each has its checkout laid out as a package."""
     if flags.against is None:
         return print("Give another checkout as --against.")
-    runs: dict[str, list[list[list[str]]]] = {"this": [], "other": []}
-    with tempfile.TemporaryDirectory() as folder:
-        for name, root in (("this", ROOT), ("other", flags.against.resolve())):
-            (package := Path(folder, name, "dcc")).mkdir(parents=True)
+    quiet = {"PYTHONWARNINGS": "ignore", "OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with ExitStack() as stack:
+        sides: list[Any] = []
+        for root in (ROOT, flags.against.resolve()):
+            home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            (home / "dcc").mkdir()
             for part in (
                 *(root / "dcc").iterdir(),
-                *(root / x for x in ("learners", "envs", "callbacks")),
+                *map(root.joinpath, ("learners", "envs", "callbacks")),
             ):
-                (package / part.name).symlink_to(part)
-        for name in [*runs] * flags.seeds:
-            home = {"cwd": Path(folder, name), "env": os.environ | {"PYTHONWARNINGS": "ignore"}}
-            text = subprocess.check_output([sys.executable, "-c", TIMED], text=True, **home)
-            runs[name].append([line.split(";") for line in text.splitlines()])
-    for own, its in zip(*(zip(*each, strict=True) for each in runs.values()), strict=True):
-        this, other = (min(float(row[2]) for row in rows) for rows in (own, its))
-        same = np.isclose(float(own[0][1]), float(its[0][1]), rtol=1e-9)
-        print(f"{own[0][0]:22}{this:.2f} s, {this / other:.3f} of the other's; same cost: {same}")
+                (home / "dcc" / part.name).symlink_to(part)
+            side = subprocess.Popen(
+                [sys.executable, "-c", TIMED], cwd=home, env=os.environ | quiet, **pipes
+            )
+            sides.append(stack.enter_context(side))
+
+        def run(side: Any, name: str) -> list[float]:
+            print(name, file=side.stdin, flush=True)
+            return list(map(float, side.stdout.readline().split()))
+
+        names, _ = (side.stdout.readline() for side in sides)
+        for name in names.strip().split(";"):
+            costs, seconds = np.array(
+                [[run(side, name) for side in sides] for _ in range(flags.turns)]
+            ).T
+            this, other = seconds[:, 1:].min(1)
+            print(
+                f"{name:22}{this:.2f} s, {this / other:.3f} of the other's (median of the turns "
+                f"{np.median(seconds[0] / seconds[1]):.3f}); same cost: "
+                f"{np.allclose(*costs, 1e-9)}",
+                flush=True,
+            )
 
 
 PARTS = {part.__name__: part for part in (solar, pendulum, toy, day, speed)}
@@ -146,7 +164,8 @@ PARTS = {part.__name__: part for part in (solar, pendulum, toy, day, speed)}
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=PARTS)
-    parser.add_argument("--seeds", type=int, default=3, help="of pendulum, and repeats of speed")
+    parser.add_argument("--seeds", type=int, default=3, help="of pendulum")
+    parser.add_argument("--turns", type=int, default=8, help="of speed")
     parser.add_argument("--against", type=Path)
     numbers = {
         "first-seed": 0,

@@ -84,8 +84,19 @@ class QLearner(LocalLearner):
             most_rate=1.0 if constant is None else constant,
         )
         streams, error = agent_streams(seed, env.agents), np.zeros(env.n_agents)
+        varying = True if env.usage.by_state or env.model.period > 1 else None
         given = env.model.tables, self._kind, streams, self._prices
-        in_lanes(_learn, env.n_agents, *given, self._q, self._gain, self._counts, schedule, error)
+        in_lanes(
+            _learn,
+            env.n_agents,
+            *given,
+            self._q,
+            self._gain,
+            self._counts,
+            schedule,
+            error,
+            varying,
+        )
         self._estimator = self._counts.estimator(env)
         self._steps += steps
         return {"td_error": torch.from_numpy(error)}
@@ -202,8 +213,12 @@ def _learn_one(
     counts: TransitionCounts,
     schedule: _Schedule,
     errors: Array,
+    varying: bool | None,
 ) -> None:
-    """One agent's steps on its rows of `q` and `gains`. `errors` gets its mean |TD error|."""
+    """One agent's steps on its rows of `q` and `gains`. `errors` gets its mean |TD error|.
+
+    Unless the model or the usage is `varying`, it is compiled without the look-ups for that.
+    """
     kind, stream, prices, q = kinds[agent], streams[agent], prices[agent], q[agent]
     indptr, legal, cost, firsts = tables.indptr, tables.legal, tables.cost, tables.first
     indices, aliases, starts = (
@@ -217,7 +232,7 @@ def _learn_one(
     slots, actions, period, edges = (
         index(len(q)),
         index(q.shape[2]),
-        index(len(visits)),
+        one if varying is None else index(len(visits)),
         index(tables.aliases.shape[1]),
     )
     gain, error, s, slot, phase, left = gains[agent], 0.0, index(0), index(0), index(0), 0
@@ -228,8 +243,9 @@ def _learn_one(
             left = schedule.length
             counts.starts[agent, 0, s] += 1
 
+        phase = index(0) if varying is None else phase
         g, later = index(kind) + phase, phase + one if phase + one < period else index(0)
-        action, least, first = index(0), UNKNOWN, index(firsts[g, s])
+        action, least, first = index(0), UNKNOWN, index(0 if varying is None else firsts[g, s])
         for a in range(actions):
             value = q[slot, s, a] + prices[slot, first + a]
             action, least = (index(a), value) if value < least else (action, least)
@@ -255,7 +271,7 @@ def _learn_one(
 
         rate = 1 / (1 + schedule.forgetting * visits[phase, s, action])
         rate = min(max(rate, schedule.least_rate), schedule.most_rate)
-        now, first = phase, index(firsts[index(kind) + later, after])
+        now, first = phase, index(0 if varying is None else firsts[index(kind) + later, after])
         while now < slots:
             then, least = now + one if now + one < slots else index(0), UNKNOWN
             for a in range(actions):

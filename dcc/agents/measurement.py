@@ -118,21 +118,21 @@ def _run_table(
     for episode in range(episodes):
         # Each episode has its own stream, so two policies meet the same luck in it.
         luck, draw = uniform(substream(stream, episode))
-        s, slot, g = pick(starts, 0, tables.size[kind], draw), 0, kind
+        s, slot, g = pick(starts, 0, tables.size[kind], draw), 0, np.uint32(kind)
         for time, weight in enumerate(weights):
             luck, draw = uniform(luck)
             action, first = 0, np.int64(tables.first[g, s])
             for a in range(actions):
                 p = policy[slot, s, a]
-                taken[time, first + a] += p / episodes
+                taken[time, np.uint32(first + a)] += p / episodes
                 if p > 0 and draw >= 0:
                     action = a
                 draw -= p
             occupancy[slot, s] += weight / episodes
             cost += weight * costs[g, s, action]
             luck, draw = uniform(luck)
-            row, own = s * actions + action, g * edges
+            row, own = np.uint32(s * actions + action), np.int64(g) * edges
             s = int(indices[pick(aliases, own + indptr[g, row], own + indptr[g, row + 1], draw)])
-            g = g + 1 if g + 1 < kind + period else kind
+            g = np.uint32(g + 1 if g + 1 < kind + period else kind)
             slot = slot + 1 if slot + 1 < slots else 0
     results[0][agent] = cost / episodes

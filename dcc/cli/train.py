@@ -65,7 +65,7 @@ def train(
         steps: Each agent's learning steps in all.
         rounds: Updates of the budgets.
         seed: Decides every random number, those of a random fleet too.
-        theta: Each agent's first budget, from 0 to 1.
+        theta: Each agent's first budget: from 0 to 1, or an amount.
         cap: The most budgeted load on a resource.
         workers: Ray actors that share the agents.
         ray_address: A Ray cluster to join.

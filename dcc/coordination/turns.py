@@ -126,6 +126,7 @@ def _turn(
                     low, high = add_agent(mass[t, k], low, high, p, levels[k, i])
             ends[t, k, 0], ends[t, k, 1] = low, high
     gains, change, cost = np.zeros(agents), np.zeros(options), 0.0
+    slots = (np.arange(steps) % totals.shape[1]).astype(np.uint32)
     for i in order:
         held = best = choice[i]
         for option in range(options):
@@ -141,7 +142,7 @@ def _turn(
                     low, high = without_agent(
                         mass[t, k], ends[t, k, 0], ends[t, k, 1], old, w, others
                     )
-                    added, slot = 0.0, t % totals.shape[1]
+                    added, slot = 0.0, slots[t]
                     for m in range(low, high + 1):
                         if swapping:
                             mass[t, k, m] = others[m]
@@ -163,6 +164,6 @@ def _turn(
     for t in range(steps):
         for k in range(resources):
             for m in range(ends[t, k, 0], ends[t, k, 1] + 1):
-                total = totals[k, t % totals.shape[1], m]
+                total = totals[k, slots[t], m]
                 cost += weights[t] * mass[t, k, m] * total * (mass[t, k, m] > NOISE)
     return gains, cost

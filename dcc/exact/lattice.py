@@ -35,7 +35,8 @@ class Lattice(NamedTuple):
         unit = common or sizes.max() / finest
         levels = np.rint(sizes / unit).astype(np.int64)
         affordable = np.log(levels.max(1).sum() + 1 if common else points + 0.5)
-        size, digits, places = min(_by_size(sizes), _by_agent(sizes), key=lambda each: each[0])
+        numberings = [_by_size(sizes)] + ([_by_agent(sizes)] if sizes.shape[1] > 1 else [])
+        size, digits, places = min(numberings, key=lambda each: each[0])
         if size <= affordable:
             loads = np.zeros(1)
             for digit in digits:
@@ -69,7 +70,7 @@ class Lattice(NamedTuple):
 def _by_size(sizes: Array) -> _Numbering:
     """One digit for each size, which counts the agents that use it."""
     values, kind = np.unique(sizes, return_inverse=True)
-    counts = np.bincount(kind[np.diff(sizes, prepend=0) > 0])
+    counts = np.bincount(np.append(kind[:, 0], kind[:, 1:][sizes[:, 1:] > sizes[:, :-1]]))
     digits = (value * np.arange(count + 1) for value, count in zip(values, counts, strict=True))
     return np.log(counts + 1).sum(), digits, np.cumprod(np.r_[1, counts[:-1] + 1])[kind]
 

@@ -53,6 +53,8 @@ class Amounts(NamedTuple):
 
         In a step without usage that is as in its others, and without any, even.
         """
+        if self.is_single:
+            return np.ones_like(self.values[:, None])
         even = (np.diff(self.values, prepend=0) > 0)[:, None] * 1.0
         if by_amount is not None:
             even = by_amount + 1e-12 * (by_amount.mean(1, keepdims=True) + 1e-12 * even)

@@ -141,7 +141,8 @@ class _TableSimulator(Simulator):
 
     def reset(self, which: Tensor) -> None:
         _restart(self._tables, self._kind, self._streams, self._state, which.contiguous().numpy())
-        self._slot[which.numpy()] = 0
+        if self._period > 1:
+            self._slot[which.numpy()] = 0
 
 
 @njit(cache=True)
@@ -153,11 +154,12 @@ def _move(
     indptr, edges, aliases = tables.indptr, tables.aliases.shape[1], tables.aliases.ravel()
     for agent in range(len(kind)):
         for copy in range(state.shape[1]):
-            g, s, a = kind[agent] + slot[agent, copy], state[agent, copy], action[agent, copy]
+            g = np.uint32(kind[agent] + slot[agent, copy])
+            s, a = state[agent, copy], action[agent, copy]
             if not (0 <= a < actions and tables.legal[g, s, a]):
                 raise ValueError("An agent took an action that its action mask forbids.")
             streams[agent], draw = uniform(streams[agent])
-            row, own = s * actions + a, g * edges
+            row, own = np.uint32(s * actions + a), np.int64(g) * edges
             edge = pick(aliases, own + indptr[g, row], own + indptr[g, row + 1], draw) - own
             cost[agent, copy] = tables.cost[g, s, a]
             state[agent, copy] = tables.indices[g, edge]

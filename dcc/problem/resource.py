@@ -57,11 +57,10 @@ class Resource:
 
     def unit_cost(self, load: Array, slot: Slot) -> Array:
         """What each unit of the load pays. The curve is never asked about a load of 0."""
-        load, outside, tariff = np.broadcast_arrays(
-            np.asarray(load, dtype=float), self.outside(slot), _at(self.tariff, slot)
-        )
+        load = load + np.zeros(np.shape(slot))
         cost, used = np.zeros(load.shape), load > 0
-        cost[used] = unit_cost(self.curve, load[used] + outside[used]) + tariff[used]
+        cost[used] = unit_cost(self.curve, (load + self.outside(slot))[used])
+        cost += used * _at(self.tariff, slot)
         return cost
 
     def total_cost(self, load: Array, slot: Slot) -> Array:
@@ -155,5 +154,5 @@ def _table(resources: Sequence[str], setting: str, given: Any) -> dict[str, Any]
 
 
 def _at(values: BySlot, slot: Slot) -> Array:
-    each = np.ravel(values)
+    each = np.array(values, ndmin=1)
     return np.asarray(each[np.remainder(slot, len(each))])

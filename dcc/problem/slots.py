@@ -45,6 +45,5 @@ def slots_for(period: int, asked: int) -> int:
 
 def repeated(values: Array, slots: int, axis: int = 0) -> Array:
     """`values`, whose `axis` runs over a period, for so many `slots` or steps."""
-    return (
-        values if values.shape[axis] == slots else values.take(np.arange(slots), axis, mode="wrap")
-    )
+    period = values.shape[axis]
+    return values if period == slots else values.take(np.arange(slots) % period, axis)

@@ -81,7 +81,9 @@ class Usage:
 
     def in_step(self, batch: Mapping[str, Tensor], action: Tensor) -> Tensor:
         """What `action` [N, B] uses where agents observe `batch`, [N, B, K], as doubles."""
-        return torch.from_numpy(self.table)[torch.arange(len(action))[:, None], action]
+        agents, actions, resources = self.table.shape
+        rows = action.numpy() + actions * np.arange(agents)[:, None]
+        return torch.from_numpy(self.table.reshape(-1, resources).take(rows, axis=0))
 
     def of_every_action(self, batch: Mapping[str, Tensor]) -> Tensor:
         """What each action would use there, [N, B, A, K]."""
