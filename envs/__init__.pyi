@@ -1,3 +1,4 @@
+from .charging.problem import ChargingSite as ChargingSite
 from .ev_charging import EVCharging as EVCharging
 from .gym_problem import GymProblem as GymProblem
 from .multi_server import MultiServer as MultiServer

@@ -114,11 +114,6 @@ class GymKind:
     def features(self, flat: Array) -> Array:
         return np.asarray((flat - self._centre) / self._radius)
 
-    def unscaled(self, features: Array) -> Array:
-        """The inverse of `features`. What was a whole number is one again."""
-        flat = features[..., : self.n_features] * self._radius + self._centre
-        return np.where(np.abs(flat - flat.round()) < 1e-6 * self._radius, flat.round(), flat)
-
     def mask(self, env: Env, observation: Any, info: Mapping[str, Any]) -> Array:
         """The actions that every mask allows: in `info`, in the observation, and by a method."""
         if self.is_continuous:

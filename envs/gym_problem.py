@@ -118,6 +118,13 @@ class GymProblem(SharedResourceProblem):
         keys, raw = (self._meter.keys, self._meter.known_ahead) if self._meter else ((), False)
         return GymSimulator(kinds, copies, seed, features, len(self.actions), keys, raw)
 
+    def _as_seen(self, flat: Array) -> Array:
+        """What agents see, [N, B, F], of their environments' own observations, flattened."""
+        seen = np.zeros(flat.shape, np.float32)
+        for agent, kind in enumerate(self._kinds[index] for index in self._kind):
+            seen[agent, :, : kind.n_features] = kind.features(flat[agent, :, : kind.n_features])
+        return seen
+
     def _describe(self, usage: Any, restart: bool, shared: dict[str, Any]) -> None:
         """Hand the base class its agents, their actions, and all that is `shared`."""
         spaces: list[Any] = [kind.actions for kind in self._kinds]

@@ -1,10 +1,10 @@
 """The ways to say what a step of a Gymnasium environment uses."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from dcc import plugins
@@ -25,6 +25,13 @@ class GymMeter(Meter):
         self.rules = [source for source in sources if not isinstance(source, str)]
         if self.keys and self.rules:
             raise InputError("uses mixes keys of info with other kinds. Give keys for all or none.")
+        for rule in self.rules:
+            try:
+                inspect.signature(rule).bind("observation", "action")
+            except TypeError:
+                raise InputError("A function for uses takes (observation, action).") from None
+            except ValueError:  # it has no signature to go by
+                pass
         self._kinds, self.known_ahead = kinds, not self.keys
 
     def __call__(self, state: Tensor, action: Tensor, agents: Array) -> Array:
@@ -39,12 +46,6 @@ class GymMeter(Meter):
 
     def amounts(self, observation: Any, action: Any) -> list[float]:
         return [as_amount(rule(observation, action), "uses") for rule in self.rules]
-
-    def state_behind(self, observation: Tensor, sample: Mapping[str, Tensor]) -> Tensor:
-        flat = np.zeros(observation.shape)
-        for own, kind, features in zip(flat, self._kinds, observation.numpy(), strict=True):
-            own[:, : kind.n_features] = kind.unscaled(features)
-        return torch.from_numpy(flat)
 
 
 def read_usage(
@@ -78,6 +79,7 @@ def read_usage(
             f"uses is {uses!r:.60}, but it should be {choices}a function of the observation and "
             "the action, or a key of info. In a table by resource, give all in the same way."
         )
+    sources = [[as_amount(amount, "uses") for amount in amounts] for amounts in sources]
     return list(given), np.broadcast_to(np.transpose(sources), (len(kind), actions, len(sources)))
 
 

@@ -111,6 +111,19 @@ def test_requests_are_cut_back_to_fit_and_no_further(power):
     np.testing.assert_array_equal(roomy.act(states[:, 0], 0), states[:, 0])
 
 
+def test_a_server_never_takes_a_scaled_observation_for_the_state():
+    class Scaled(Pumps):
+        def observe(self, state):
+            return state[..., None] / 4
+
+    problem = Scaled(capacity=4, uses=lambda x, flow: x * flow[..., 0])
+    controller = Controller(problem, admitted(problem, Greedy()), 1)
+    assert (4 * controller.act(np.ones((4, 1)), 0, raw=[4] * 4)).sum() == pytest.approx(4, 1e-3)
+    for raw, message in ((None, "Pass the state too"), ([4, 4], "raw has shape")):
+        with pytest.raises(InputError, match=message):
+            controller.act(np.ones((4, 1)), 0, raw=raw)
+
+
 def test_the_views_take_continuous_actions():
     (view := PettingZooEnv(Pumps(capacity=2))).reset(seed=0)
     assert view.action_space("agent-1") == Box(0, 3, (1,))
@@ -213,7 +226,7 @@ def test_a_server_reads_a_function_from_observations_and_answers_in_vectors():
     problem = GymProblem(Counter, uses=draw, devices=3, capacity=5, evaluation_episodes=2)
     result = dcc.ConstraintCoordinator(problem, "dqn", steps=200, rounds=2, episodes=2).fit()
     assert (result.admission, result.loads.overload) == ("bids", [0])
-    actions = result.controller().act(np.full((3, 1), 3 / 5 - 1), 0)
+    actions = result.controller().act(np.full((3, 1), 3), 0)
     assert actions.shape == (3, 2)
     assert 3 * actions[:, 0].sum() <= 5
     assert (actions[:, 1] >= 5).all()

@@ -35,7 +35,8 @@ def named(problem: SharedResourceProblem, learners: Learners = None) -> Any:
     if not isinstance(learners, str | Mapping | None):
         return learners
     table = {"name": learners} if isinstance(learners, str) else learners or {}
-    return {"name": "q-learning" if problem.is_finite else "ppo", **table}
+    usual = problem.usual_settings.get("learner", "q-learning" if problem.is_finite else "ppo")
+    return {"name": usual, **table}
 
 
 def default_steps(
@@ -129,6 +130,8 @@ def _pair(group: Any) -> tuple[LearnerSpec, Agents]:
 def _objection(
     learner: type[LocalLearner], problem: SharedResourceProblem, criterion: Criterion
 ) -> str | None:
+    if not isinstance(problem, learner._problem_class):
+        return f"it is for {learner._problem_class.__name__} alone"
     if learner.needs_model and not problem.is_finite:
         return "it needs a finite model"
     if (kind := action_kind(problem)) not in learner.action_kinds:

@@ -41,6 +41,8 @@ class LocalLearner(ABC):
     replans: ClassVar[bool] = False
     """Whether `learn` adapts to a new price with `steps=0`, so that trying one costs no samples."""
 
+    _problem_class: ClassVar[type] = object  # for a learner that is written for one problem
+
     @abstractmethod
     def setup(self, env: LocalEnv, seed: int) -> None:
         """Start afresh, for the agents of `env`."""

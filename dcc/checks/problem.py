@@ -68,6 +68,11 @@ def _blaming(problem: SharedResourceProblem) -> Iterator[None]:
 def _check_resources(problem: SharedResourceProblem) -> None:
     usage = usage_of(problem)
     check_curves(problem)
+    if isinstance(usage, MeteredUsage) and not usage.is_used:
+        raise InputError(
+            "uses gave 0 in all of 200 random steps. If it is rare, give most_usage. Otherwise "
+            "there is nothing to share."
+        )
     if not usage.is_used:
         raise InputError("no action uses a resource, so there is nothing to share. Set uses.")
 

@@ -1,7 +1,7 @@
 """`dcc evaluate`."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from dcc.cli.flags import AllowPlugins, Whole
 from dcc.errors import InputError
@@ -19,6 +19,8 @@ def evaluate(
     lost_bids: float = 0.0,
     lost_answers: float = 0.0,
     policy: Path | None = None,
+    sessions: Path | None = None,
+    schedule: Path | None = None,
     seed: Whole = 0,
     allow_plugins: AllowPlugins = False,
 ) -> None:
@@ -34,12 +36,16 @@ def evaluate(
         lost_bids: Under admission, the chance that a bid or a request is lost.
         lost_answers: And the chance that the server's answer is.
         policy: An exported policy.json, to evaluate in place of the run's own.
+        sessions: For a charging site, a log to replay beside the usual rules.
+        schedule: A CSV file for that replay's charging.
         seed: Decides the simulation, the replay and which devices drift.
     """
     if drift is not None and not 0 <= drift <= 1:
         raise InputError(f"--drift is {drift:g}, but it should be a share from 0 to 1.")
     if seed is None or seed < 0:
         raise InputError(f"--seed is {seed}, but it should be at least 0.")
+    if schedule is not None and sessions is None:
+        raise InputError("--schedule writes a replay. Name the log to replay as --sessions.")
 
     import numpy as np
 
@@ -56,6 +62,8 @@ def evaluate(
         raise InputError(f"{type(problem).__name__} has no measured trace. Leave out --replay.")
     acting = run.policy if policy is None else read_policy_json(policy, problem)
     acting = served_by(problem, acting, lost_bids, lost_answers)
+    if sessions is not None:
+        return _replay_log(problem, acting, sessions, schedule, run.folder)
     if drift is not None:
         from dcc.joint.drift import with_drift
 
@@ -81,3 +89,20 @@ def evaluate(
             "fairness": fairness_text(found),
         }
     )
+
+
+def _replay_log(
+    problem: Any, policy: Any, sessions: Path, schedule: Path | None, folder: Path
+) -> None:
+    from dcc.runs.display import show_columns
+
+    if not hasattr(problem, "replay_log"):
+        raise InputError(f"--sessions is for charging-site, but this is {type(problem).__name__}.")
+    if schedule is not None and schedule.exists():
+        own = schedule.resolve().parent == folder.resolve() and schedule.suffix != ".csv"
+        if own or (sessions.exists() and schedule.samefile(sessions)):
+            raise InputError(f"--schedule would replace {schedule}. Choose another file.")
+    replay = problem.replay_log(policy, sessions)
+    show_columns(replay.table())
+    if schedule is not None:
+        replay.write_schedule(schedule)

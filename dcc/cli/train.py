@@ -16,6 +16,9 @@ def train(
     *,
     problem: str | None = None,
     fleet: Path | None = None,
+    sessions: Path | None = None,
+    tariff: Path | None = None,
+    building: Path | None = None,
     devices: Whole = None,
     alpha: float | None = None,
     capacity: float | None = None,
@@ -46,10 +49,13 @@ def train(
 
     Args:
         config: A TOML file of settings. Flags override it.
-        problem: offloading (the default), multi-server, spectrum, ev-charging, restless-bandit,
-            gymnasium, or module:Class.
+        problem: offloading (the default), multi-server, spectrum, ev-charging, charging-site,
+            restless-bandit, gymnasium, or module:Class.
         fleet: A file with one row for each device.
         devices: Or this many devices, drawn at random.
+        sessions: For charging-site, the log to fit.
+        tariff: For charging-site, a table of time and price per kWh.
+        building: For charging-site, a table of time and the building's own kw.
         alpha: The exponent of congestion: each of n users pays (n - 1) ^ alpha.
         capacity: The most load on a resource in any one step.
         admission: What agents send to a server in each step. By default none, or with a capacity
@@ -78,9 +84,15 @@ def train(
     """
     if fleet is not None and devices is not None:
         raise InputError("Give --fleet or --devices, not both.")
+    files = {
+        "fleet": fleet,
+        "sessions": sessions,
+        "tariff_file": tariff,
+        "background_file": building,
+    }
     flags = {
         "problem.name": problem,
-        "problem.fleet": None if fleet is None else str(fleet),
+        **{f"problem.{key}": path and str(path) for key, path in files.items()},
         "problem.devices": devices,
         "problem.alpha": alpha,
         "problem.capacity": CapacityFlag.of(capacity),

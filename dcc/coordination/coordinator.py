@@ -402,6 +402,7 @@ def _resolved(problem: SharedResourceProblem, given: dict[str, Any]) -> Settings
     }
     if action_kind(problem) == "continuous":  # whose learners need all the samples that they get
         usual["gradient"] = "multiplier"
+    usual |= {key: value for key, value in problem.usual_settings.items() if key != "learner"}
     settings = Settings.of(usual | given)
     settings.slots = slots_for(period_of(problem), settings.slots)
     return settings

@@ -51,7 +51,8 @@ class Controller:
 
         Args:
             states: On a finite problem, positions in each agent's `states`, [N] or [N, copies].
-                Otherwise observations, [N, F] or [N, copies, F].
+                Otherwise observations, [N, F] or [N, copies, F]: of a Gymnasium environment, its
+                own, flattened as by `gymnasium.spaces.flatten`.
             step: The number of this step, from 0, which gives the slot. At 0 any history begins.
             mask: Which actions are legal, [N, A] or [N, copies, A]. By default the model's, or
                 else all of them.
@@ -69,12 +70,11 @@ class Controller:
         if mask is not None:
             seen["action_mask"] = self._narrowed(seen["action_mask"], _numbers("mask", mask))
         batch = {key: torch.from_numpy(np.array(values)) for key, values in seen.items()}
-        if isinstance(env.usage, MeteredUsage) and isinstance(self._policy, AdmittedPolicy):
-            if raw is None:
-                batch["raw"] = env.usage.meter.state_behind(batch["observation"], self._sample)
-            else:
-                raw = torch.as_tensor(raw).to(self._sample["raw"].dtype)
-                batch["raw"] = raw[:, None] if single else raw
+        if (scaled := getattr(self._problem, "_as_seen", None)) and not env.is_finite:
+            flat = given[:, None] if single else given
+            batch |= {"raw": torch.tensor(flat), "observation": torch.from_numpy(scaled(flat))}
+        elif isinstance(env.usage, MeteredUsage) and isinstance(self._policy, AdmittedPolicy):
+            batch["raw"] = self._state(env.usage, batch["observation"], raw, single)
         batch["observation"] = self._remembered(batch["observation"], step)
         slot = torch.full(batch["action_mask"].shape[:2], step % env.slots)
         action = self._policy.predict(with_slot(batch, slot, env.slots), self._generator)
@@ -82,8 +82,17 @@ class Controller:
         return action.numpy()[:, 0] if single else action.numpy()
 
     @cached_property
-    def _sample(self) -> dict[str, Tensor]:
-        return self._env.start(copies=5, seed=0).batch
+    def _sample(self) -> Tensor:
+        return self._env.start(copies=1, seed=0).batch["raw"]
+
+    def _state(self, usage: MeteredUsage, observation: Tensor, raw: Any, single: bool) -> Tensor:
+        if raw is None:
+            return usage.meter.state_behind(observation, self._sample)
+        state = torch.tensor(_numbers("raw", raw)).to(self._sample.dtype)
+        shape = *observation.shape[: 2 - single], *self._sample.shape[2:]
+        if state.shape != shape:
+            raise InputError(f"raw has shape {list(state.shape)}, but a state has {list(shape)}.")
+        return state[:, None] if single else state
 
     def _remembered(self, observation: Tensor, step: int) -> Tensor:
         history, length = self._history, history_of(self._problem)

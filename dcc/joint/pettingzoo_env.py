@@ -80,7 +80,12 @@ class PettingZooEnv(ParallelEnv):
         box = self._env.box
         action = box.idle.numpy().copy() if box else np.zeros((len(self._rows), 1), np.int64)
         for name, row in rows.items():
-            action[row] = np.ravel(actions[name]) if box else actions[name]
+            if np.size(actions[name]) != action[row].size:
+                raise InputError(
+                    f"The action of {name!r} is not in {self.action_spaces[name]}. A vector of "
+                    "whole numbers goes by its place in the problem's actions."
+                )
+            action[row] = np.ravel(actions[name])
         step = _only_copy(
             self._system.step(taken(self._env, action, self._system.batch["action_mask"]))
         )

@@ -7,6 +7,7 @@ F features, S states, L slots and T time steps. A problem itself repeats after P
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -88,6 +89,9 @@ class SharedResourceProblem:
     usual_criterion: Criterion = "discounted"
     """What a run minimises if it does not say."""
 
+    usual_settings: Mapping[str, Any] = MappingProxyType({})
+    """Other defaults for the coordinator's settings, and for its `learner`."""
+
     _sharing_rules = _Sharing()
 
     def __init__(
@@ -110,6 +114,9 @@ class SharedResourceProblem:
         discount, horizon = number("discount", discount), whole("horizon", horizon, least=1)
         if not 0 < discount < 1:
             raise InputError(f"discount is {discount}, but it should lie between 0 and 1.")
+        if congestion is None and capacity is None and tariff is None:
+            raise InputError("A problem needs a congestion curve, a capacity, or both.")
+        uses = uses if callable(uses) else _numbers("uses", uses)
         curves = _curves(congestion, capacity, uses)
         self.names = _agent_names(agents)
         self.actions, space = read_actions(actions, idle, len(self.names))
@@ -296,7 +303,9 @@ def _read_uses(
             "to each model, as LocalModel(..., uses=[states, actions])."
         )
     if callable(uses):
-        meter = uses if isinstance(uses, Meter) else Meter(uses, shape[0], space)
+        own, base = type(problem), SharedResourceProblem
+        sees_state = own.observe is base.observe
+        meter = uses if isinstance(uses, Meter) else Meter(uses, shape[0], space, sees_state)
         return np.ones(shape), MeteredUsage(meter, space, problem.names, shape)
     if isinstance(space, Continuous):
         raise InputError("With continuous actions, uses must be a function of state and action.")
@@ -326,8 +335,6 @@ def _positive(name: str, given: ArrayLike, shape: tuple[int, int]) -> Array:
 
 def _curves(congestion: Any, capacity: Capacity, uses: Any) -> Mapping[str, Congestion]:
     """The curve of each resource. A table of curves names them, or else one of capacities."""
-    if congestion is None and capacity is None:
-        raise InputError("A problem needs a congestion curve, a capacity, or both.")
     if isinstance(congestion, Mapping):
         return {name: no_congestion if d is None else d for name, d in congestion.items()}
     names: Collection[str] = ["resource"]
@@ -351,13 +358,17 @@ def _agent_names(agents: int | Sequence[str]) -> tuple[str, ...]:
 
 def _spread(name: str, values: ArrayLike, shape: tuple[int, ...], axes: str) -> Array:
     """Broadcast to `shape`. A flat list runs along the axis before the resources."""
-    try:
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} is {values!r:.60}, but should be an array of numbers.") from None
+    array = _numbers(name, values)
     try:
         return np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape).copy()
     except ValueError:
         raise InputError(
             f"{name} has shape {list(array.shape)}, which does not fit {axes} = {list(shape)}."
         ) from None
+
+
+def _numbers(name: str, values: Any) -> Array:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {values!r:.60}, but should be an array of numbers.") from None

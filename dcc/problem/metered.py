@@ -26,9 +26,10 @@ class Meter:
     """Whether it tells before the step. If not, a simulator shows `used` [N, B, K] after it."""
 
     def __init__(
-        self, function: Callable[[Tensor, Tensor], Any], agents: int, space: Space
+        self, function: Callable[[Tensor, Tensor], Any], agents: int, space: Space, sees_state: bool
     ) -> None:
         self._function, self._agents, self._space = function, agents, space
+        self._sees_state = sees_state
 
     def __call__(self, state: Tensor, action: Tensor, agents: Array) -> Any:
         """What `action` uses in `state`, [N, B] or [N, B, K], for these fleet positions."""
@@ -37,15 +38,14 @@ class Meter:
         used = torch.as_tensor(self._function(state[source], as_given(self._space, action[source])))
         return used[agents] if used.shape[:1] == (self._agents,) else used
 
-    def state_behind(self, observation: Tensor, sample: Mapping[str, Tensor]) -> Tensor:
-        """What the function reads where agents see `observation`. `sample` has both of a start."""
-        raw, seen = sample["raw"], sample["observation"][..., : observation.shape[2]]
-        if not raw.reshape(*raw.shape[:2], -1).float().equal(seen):
+    def state_behind(self, observation: Tensor, sample: Tensor) -> Tensor:
+        """What the function reads where agents see `observation`, in the form of a `sample`."""
+        if not self._sees_state:
             raise InputError(
-                "The server must know what each action would use, and uses reads the state, which "
-                "the observation is not. Pass the state too, as raw."
+                "The server asks uses what each action would use. That function takes the state, "
+                "which the observation is not. Pass the state too, as raw."
             )
-        return observation.reshape(*observation.shape[:2], *raw.shape[2:]).to(raw.dtype)
+        return observation.reshape(*observation.shape[:2], *sample.shape[2:]).to(sample.dtype)
 
 
 class MeteredUsage(Usage):

@@ -2,17 +2,20 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dcc.agents.policy_file import table_of
 from dcc.arrays import Array
+from dcc.envs.charging.problem import ChargingSite
 from dcc.errors import InputError
 from dcc.files.cells import write_csv
 from dcc.files.versions import DamagedError
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.finite import FiniteProblem, finite
+from dcc.report.charging import describe_site
 from dcc.report.loads import describe_loads
 from dcc.report.page import Page, counted, number
 from dcc.report.policy_maps import policy_figure, representatives
@@ -38,7 +41,7 @@ _COLUMNS = {
 _IN_SUMMARY = ("cost", "agents", "resources", "agent_costs", "by_slot", *_COLUMNS)
 
 
-def describe_run(page: Page, run: Run) -> None:
+def describe_run(page: Page, run: Run, sessions: Path | None = None) -> None:
     """Add all that is known of `run`. What it lacks, such as a bound or an end, is left out."""
     summary = run.summary or {}
     if run.summary is not None and (lacking := [key for key in _IN_SUMMARY if key not in summary]):
@@ -50,12 +53,16 @@ def describe_run(page: Page, run: Run) -> None:
         problem = run.problem
     except InputError as error:
         page.notice(f"No policy maps, and every load counts as 1. {error}")
+    if sessions is not None and not (summary and isinstance(problem, ChargingSite)):
+        raise InputError("--sessions is for a finished run of charging-site. Leave it out.")
     if not summary:
         page.notice(f"Not finished: {len(rounds)} of {run.config.get('rounds')} rounds are done.")
     for finding in summary.get("diagnosis", ()):
         page.notice(str(finding["message"]))
     if summary or rounds:
         _headline(page, summary or rounds[-1])
+        if summary and isinstance(problem, ChargingSite):
+            describe_site(page, problem, run.policy, sessions)
         names, resources = _names(problem, summary, rounds)
         if len(resources) > _MOST_RESOURCES:
             page.notice(f"Figures show the first {_MOST_RESOURCES} of {len(resources)} resources.")

@@ -19,6 +19,7 @@ def write_report(
     out: str | os.PathLike[str] | None = None,
     *,
     allow_plugins: bool = False,
+    sessions: str | os.PathLike[str] | None = None,
 ) -> Path:
     """Write `report.html` on a run or a comparison, finished or not, and return its path.
 
@@ -26,6 +27,7 @@ def write_report(
         out: The folder for the page and its figures. By default report/ in `folder`.
         allow_plugins: Whether code that a run names may be imported. Without it, the page on
             a user's own problem has no policy maps.
+        sessions: For a charging site, a log to replay in place of the fitted one.
     """
     folder = Path(folder)
     compared = os.path.isfile(folder / INDEX)
@@ -41,5 +43,6 @@ def write_report(
         if compared:
             describe_comparison(page, load_comparison(folder), allow_plugins)
         else:
-            describe_run(page, load_run(folder, allow_plugins=allow_plugins))
+            log = None if sessions is None else Path(sessions)
+            describe_run(page, load_run(folder, allow_plugins=allow_plugins), log)
     return page.save()

@@ -7,7 +7,13 @@ from typing import Any
 from dcc import plugins
 from dcc.callbacks.early_stopping import EarlyStopping
 from dcc.errors import InputError
-from dcc.problem.base import COMMON_OPTIONS, SharedResourceProblem, capacities, set_options
+from dcc.problem.base import (
+    COMMON_OPTIONS,
+    SharedResourceProblem,
+    capacities,
+    common_options,
+    set_options,
+)
 from dcc.problem.foreign import refuse_multi_agent
 from dcc.runs.config import ProblemConfig, RunConfig
 from dcc.runs.layers import CapacityFlag
@@ -36,6 +42,9 @@ def build_problem(config: ProblemConfig) -> SharedResourceProblem:
     problem: SharedResourceProblem = cls.create(
         **plugins.checked_options(factory, options, f"The problem {config.source}")
     )
+    if passes_on:  # which it may not have
+        missed = set(COMMON_OPTIONS[1:]) - set(parameters) - set(common_options(problem))
+        common = {key: options[key] for key in missed & set(options) if not hasattr(problem, key)}
     set_options(problem, **common)
     if (
         isinstance(flag := options.get("capacity"), CapacityFlag)

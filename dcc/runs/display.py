@@ -1,6 +1,6 @@
 """The short tables that end a command."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +40,13 @@ def show(rows: Mapping[str, str | None]) -> None:
     print("\n".join(f"{name:{width}}  {text}" for name, text in rows.items() if text is not None))
 
 
+def show_columns(rows: Sequence[Sequence[str]]) -> None:
+    """Print names on the left, and figures aligned on the right."""
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    for name, *cells in rows:
+        print("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip())
+
+
 def cost_text(evaluation: Evaluation, criterion: str) -> str:
     """The cost per step and agent, and how sure it is."""
     if not evaluation.interval:
@@ -66,7 +73,7 @@ def load_rows(
         pairs = zip(texts, names, strict=True)
         return ", ".join(f"{text} on {name}" if len(names) > 1 else text for text, name in pairs)
 
-    of = [f" of {range_text(limits[name])}" if name in limits else "" for name in names]
+    of = [f" of {limits[name]:g}" if np.isscalar(limits.get(name)) else "" for name in names]
     rows: dict[str, str | None] = {"peak load": by_resource(map("{:g}{}".format, loads.peak, of))}
     if limits:
         rows["overload"] = f"{by_resource(map('{:.2%}'.format, loads.overload))} in the worst step"

@@ -42,7 +42,8 @@ def read_table(source: Source) -> Table:
     home = Path(source).parent
     if isinstance(problem := config.get("problem"), dict):
         for key, value in problem.items():
-            if isinstance(value, str) and key.endswith(("fleet", "_file", "_path")):
+            log = (problem.get("name"), key) == ("charging-site", "sessions")
+            if isinstance(value, str) and (log or key.endswith(("fleet", "_file", "_path"))):
                 problem[key] = str(home / os.path.expanduser(value.replace("\\", "/")))
     modules = {text.partition(":")[0] for _, text in texts(config) if ":" in text}
     beside = any(name.isidentifier() and os.path.isfile(home / f"{name}.py") for name in modules)

@@ -21,7 +21,7 @@ def named_code(config: Mapping[str, Any]) -> Iterator[tuple[tuple[Any, ...], str
                 foreign = False
             case ("learner", int(), "agents", int()) | ("problem", "names", int()):
                 foreign = False
-            case ("problem", "devices", int(), "name"):
+            case ("problem", "devices", int(), "name") | ("problem", "fitted", "sessions", *_):
                 foreign = False
             case (*_, "device") if text.rpartition(":")[2].isdecimal():  # cuda:0
                 foreign = False

@@ -17,10 +17,11 @@ class BatchedQ(LocalLearner):
     def setup(self, env, seed):
         self.env = env
         self.q = torch.zeros(env.n_agents, env.slots, env.n_states, env.n_actions)
-        self.paid = torch.zeros(env.n_agents, env.slots, 1, env.n_actions)
+        self.paid = torch.zeros_like(self.q)
 
     def learn(self, price, steps, seed):
-        self.paid = self.env.action_prices(price)[:, :, None]
+        slots = map(self.env.every_state, range(self.env.slots))
+        self.paid = torch.stack([self.env.prices_in(batch, price) for batch in slots], dim=1)
         generator = torch.Generator().manual_seed(seed)
         copies = max(1, min(self.copies, steps // 20))
         episodes = self.env.start(copies, seed, horizon=10 * self.env.slots)

@@ -1,0 +1,1 @@
+"""A charging site from its own session log: the log, the model, its learner, and replays."""
