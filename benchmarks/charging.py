@@ -51,7 +51,8 @@ def tariff(flags: argparse.Namespace) -> None:
         ours, rule = replay.outcomes[OURS], replay.outcomes["least laxity"]
         points.append((ours.energy, ours.bill))
         print(
-            f"{ours.share:.2%} for {ours.bill:,.0f}; least laxity {rule.share:.2%} for {rule.bill:,.0f}"
+            f"{ours.share:.2%} for {ours.bill:,.0f}; "
+            f"least laxity {rule.share:.2%} for {rule.bill:,.0f}"
         )
     bill = np.interp(rule.energy, *np.transpose(sorted(points)), left=np.nan, right=np.nan)
     print(f"at its energy, by interpolation: {bill:,.0f}, {bill / rule.bill - 1:+.1%}")

@@ -35,7 +35,7 @@ class ChargingSite(SharedResourceProblem):
     usual_criterion = "average"
     usual_settings: Mapping[str, Any] = {
         "learner": "charging-planner",
-        "rounds": 12,
+        "rounds": 10,
         "episodes": 8,
         "gradient": "multiplier",
         "refinements": 0,

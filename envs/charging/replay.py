@@ -100,19 +100,15 @@ def replayed(log: Sessions, site: Site, dispatcher: Dispatcher) -> Replay:
     if not log.need(site.power).any():
         raise InputError("No session of the log lasts a whole quarter of an hour and takes energy.")
     _compare_clocks(log, dispatcher.model.past)
-    kinds, days = dispatcher.model.kinds_of(log.arrivals), _Days(log, site)
+    kinds, days = dispatcher.model.kinds_of(log.arrivals), Days(log, site)
     ours = days.schedule(lambda cars: dispatcher(cars.slot, kinds[cars.session], cars.delivered))
     outcomes = {OURS: days.outcome(*ours)}
     outcomes |= {name: days.outcome(*days.schedule(rule)) for name, rule in RULES.items()}
-    by_step = site.room[days.slots], site.tariff[days.slots]
-    energy, bill = with_foresight(log, site.power, days.steps, *by_step)
-    outcomes[FORESIGHT] = Outcome(
-        energy, energy / log.need(site.power).sum(), None, None, bill, None
-    )
+    outcomes[FORESIGHT] = days.optimum()
     return Replay(log, site, outcomes, ours)
 
 
-class _Days:
+class Days:
     """The `steps` of a log in which any car is there, with their `slots` on the local clock."""
 
     def __init__(self, log: Sessions, site: Site) -> None:
@@ -142,6 +138,13 @@ class _Days:
                 taken.append((served, np.full(len(served), step), kw[kw > 0]))
         sessions, steps, powers = map(np.concatenate, zip(*taken, strict=True))
         return sessions, steps, powers
+
+    def optimum(self) -> Outcome:
+        site, slots = self._site, self.slots
+        energy, bill = with_foresight(
+            self._log, site.power, self.steps, site.room[slots], site.tariff[slots]
+        )
+        return Outcome(energy, energy / self._need.sum(), None, None, bill, None)
 
     def outcome(self, session: Array, step: Array, kw: Array) -> Outcome:
         site, need = self._site, self._need

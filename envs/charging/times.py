@@ -82,7 +82,7 @@ def _spelt(text: str, day_first: bool) -> dt.datetime:
     text = re.sub(r"(?i)(UTC|GMT)(?=[+-]\d)", "", text)  # which dateutil would turn round
     # A part of the date that is left out would be taken from the default, so two must agree.
     first, second = (
-        parser.parse(text, default, dayfirst=day_first, tzinfos=_offset)
+        parser.parse(text, default=default, dayfirst=day_first, tzinfos=_offset)
         for default in (dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 3))
     )
     if first != second:
