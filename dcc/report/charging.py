@@ -1,6 +1,7 @@
 """The part of a run's report on a charging site: a log replayed, at several limits."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,7 +15,7 @@ from dcc.report.page import WIDTH, Page
 
 _LIMITS = (0.5, 0.75, 1.0, 1.3, 1.7)  # factors on the room beside the background
 _SWEPT_SESSIONS = 1500  # the latest, at each of those
-_STYLES: dict[str, dict] = {
+_STYLES: dict[str, dict[str, Any]] = {
     OURS: {"lw": 2.2, "zorder": 3},
     "least laxity": {"lw": 1.2},
     "equal shares": {"lw": 1.2},

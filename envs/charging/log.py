@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcc.envs.charging.sessions import Sessions
-from dcc.envs.charging.times import day_orders, read_times, zone_named
+from dcc.envs.charging.times import Complaint, day_orders, read_times, zone_named
 from dcc.errors import InputError
 from dcc.files.sheets import MOST_BYTES
 from dcc.files.table import Table, key
@@ -66,12 +66,7 @@ def read_log(path: Path, timezone: str | None = None, encoding: str | None = Non
 
 def _sessions(columns: _Columns, zone: dt.tzinfo | None, day_first: bool) -> Sessions:
     arrivals, departures, stated = (
-        read_times(
-            columns.cells[name],
-            day_first,
-            lambda row, text, name=name: columns.error(row, name, text),
-        )  # type: ignore[misc]
-        for name in _TIMES
+        read_times(columns.cells[name], day_first, _about(columns, name)) for name in _TIMES
     )
     zoned, rows = zone is not None or getattr(arrivals[0], "tzinfo", None) is not None, []
     for row, times in enumerate(zip(arrivals, departures, stated, strict=True)):
@@ -99,6 +94,10 @@ def _sessions(columns: _Columns, zone: dt.tzinfo | None, day_first: bool) -> Ses
     )
     _refuse_overlaps(sessions, columns)
     return sessions
+
+
+def _about(columns: _Columns, name: str) -> Complaint:
+    return lambda row, problem: columns.error(row, name, problem)
 
 
 def _placed(time: dt.datetime | None, zone: dt.tzinfo | None) -> Any:
