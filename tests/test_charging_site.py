@@ -20,6 +20,7 @@ from dcc.envs.charging.log import read_log
 from dcc.envs.charging.planner import ChargingPlanner
 from dcc.envs.charging.replay import FORESIGHT, OURS, Days, Site
 from dcc.envs.charging.rules import RULES
+from dcc.envs.charging.sessions import check_power
 
 DATA = ROOT / "examples" / "charging"
 slow = pytest.mark.slow
@@ -98,6 +99,7 @@ def test_a_sessions_future_does_not_change_the_schedule_before_it(trained):
         assert len(before[2]) != len(after[2])
 
 
+@slow
 def test_a_tariff_moves_charging_and_a_building_takes_room(trained):
     run = dcc.load_run(trained[0])
     day = {"capacity": 30, "tariff": [0.5] * 12 + [0.1] * 12, "background": [3, 16.5]}
@@ -203,6 +205,23 @@ def test_it_schedules_inside_acn_sim(trained):
     )
     assert ours > theirs + 0.1
     assert peak <= 8.3
+
+
+def test_ordered_rules_use_the_levels_that_the_run_has(trained):
+    log, site = read_log(trained[1]), Site(6.6, np.full(96, 12.0), np.zeros(96), np.zeros(96))
+    for levels, peak in ((1, 6.6), (4, 11.55)):
+        days = Days(log, site, levels)
+        assert days.outcome(*days.schedule(RULES["least laxity"])).peak == pytest.approx(peak)
+
+
+def test_a_kwh_is_worth_more_than_its_price_and_faster_chargers_are_noticed(trained):
+    options = dcc.load_run(trained[0]).problem.options() | {"tariff": [12, 27]}
+    assert ChargingSite.create(**options | {"value": None}).value == 108
+    with pytest.warns(UserWarning, match="problem.value"):
+        ChargingSite.create(**options)
+    log = read_log(trained[1])
+    with pytest.warns(UserWarning, match="problem.power"):
+        check_power(dataclasses.replace(log, delivered=4 * log.delivered), 6.6)
 
 
 def test_a_log_in_another_zone_gets_a_warning(trained):

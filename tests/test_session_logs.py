@@ -45,6 +45,8 @@ def assert_right(log):
     assert (log.stated_end - log.first).tolist() == [35, 32, 12]
     assert (log.stated_kwh.tolist(), log.need(6.6).tolist()) == ([20.5, 14, 4], [9.25, 30, 0])
     assert log.local_times(log.first)[1] == "2019-11-02T22:00:00-07:00"
+    night = log.local_times(log.first[1] + np.array([15, 16]))
+    assert night == ["2019-11-03T01:45:00-07:00", "2019-11-03T01:00:00-08:00"]
 
 
 @pytest.mark.parametrize(
@@ -58,6 +60,10 @@ def assert_right(log):
         (lambda t: f"{t.timestamp():.0f}", ZONE),
         (lambda t: f"{t:%m/%d/%Y %I:%M %p}", ZONE),
         (lambda t: f"{t:%d.%m.%Y %H:%M}", ZONE),
+        (lambda t: f"{t:%a %d/%m/%Y %H:%M}", ZONE),
+        (lambda t: f"{t:%H:%M %d/%m/%Y}", ZONE),
+        (lambda t: f"{t:%d. %m. %Y %H.%M}", ZONE),
+        (lambda t: f"{t:%Y-%m-%d %H.%M}", ZONE),
     ],
 )
 def test_times_read_alike_in_any_spelling(spell, zone, tmp_path):
@@ -178,4 +184,28 @@ def test_a_row_of_a_day_holds_until_the_next(text, tmp_path):
     )
     path.write_text(text.replace("6:20", "6:00"))
     with pytest.raises(InputError, match=r"row 4.*earlier row too"):
+        read_day(path, "price", None)
+
+
+@pytest.mark.parametrize("form", ["%y-%m-%d %H:%M", "%Y-%m-%d"])
+def test_a_year_in_doubt_or_no_time_of_day_is_refused(form, tmp_path):
+    with pytest.raises(InputError, match=r"row 2, column 'arrival'.*like 2024-03-01 08:30"):
+        read_log(written(tmp_path / "log.csv", lambda t: format(t, form)))
+
+
+def test_what_might_hide_a_statement_is_never_passed_over(tmp_path):
+    path, rows = tmp_path / "log.csv", [(*row, "FALSCH") for row in SESSIONS]
+    with pytest.raises(InputError, match="'FALSCH' is not true or false"):
+        read_log(written(path, header=HEADER + ",claimed", sessions=rows))
+    with pytest.warns(UserWarning, match="'planned', 'wanted'"):
+        read_log(written(path, header="station,arrival,departure,planned,wanted,delivered_kwh"))
+    rows = [["NA" if cell is None else cell for cell in row] for row in SESSIONS]
+    assert_right(read_log(written(path, sessions=rows)))
+
+
+def test_a_tariff_with_ends_must_cover_the_day(tmp_path):
+    (path := tmp_path / "tariff.csv").write_text("start,end,price\n08:00,17:59,3\n18:00,08:00,1")
+    assert read_day(path, "price", None) == [1] * 32 + [3] * 40 + [1] * 24
+    path.write_text("start,end,price\n08:00,18:00,3")
+    with pytest.raises(InputError, match="Cover the whole day"):
         read_day(path, "price", None)

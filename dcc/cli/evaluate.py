@@ -46,6 +46,13 @@ def evaluate(
         raise InputError(f"--seed is {seed}, but it should be at least 0.")
     if schedule is not None and sessions is None:
         raise InputError("--schedule writes a replay. Name the log to replay as --sessions.")
+    if sessions is not None and (
+        simulate or replay or criterion or (drift, episodes) != (None, None)
+    ):
+        raise InputError(
+            "--sessions replays a log as it is. Leave out --simulate, --episodes, --criterion, "
+            "--replay and --drift."
+        )
 
     import numpy as np
 
@@ -104,5 +111,7 @@ def _replay_log(
             raise InputError(f"--schedule would replace {schedule}. Choose another file.")
     replay = problem.replay_log(policy, sessions)
     show_columns(replay.table())
+    if set(replay.log.time) <= set(problem.fitted.past.time):
+        print("These sessions were fitted. Other months are a fairer test.")
     if schedule is not None:
         replay.write_schedule(schedule)

@@ -39,7 +39,8 @@ def describe_site(page: Page, site: ChargingSite, policy: Policy, sessions: Path
     caption = "The mean load by time of day. A day counts once for each of its cars."
     page.figure(_day_figure(replay), "typical-day", caption)
     latest, floor = log[np.argsort(log.time)[-_SWEPT_SESSIONS:]], site.site.background.max()
-    limits = floor + np.array(_LIMITS) * max(site.site.capacity.max() - floor, 2 * site.site.power)
+    room = np.array(_LIMITS) * (site.site.capacity.max() - floor)
+    limits = np.unique(floor + room.clip(site.site.power / site.fitted.levels))
     replays = [site.replay_log(policy, latest, capacity=limit) for limit in limits]
     caption = (
         f"On the latest {len(latest):,} sessions. Bids stay as they were trained, so a run for "

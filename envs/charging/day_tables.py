@@ -8,12 +8,12 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.envs.charging.sessions import DAY, STEP
-from dcc.errors import InputError
+from dcc.errors import InputError, warn
 from dcc.files.sheets import Cell
 from dcc.files.table import Table, key
 from dcc.problem.slots import by_slot
 
-_TIMES = ("time", "start", "from", "hour")
+_TIMES, _ENDS = ("time", "start", "from", "hour"), ("end", "to", "until")
 _CLOCK = re.compile(r"(\d\d?)(?:[:h](\d\d)(?::00)?)?\s*(?:([ap])\.?m\.?)?", re.IGNORECASE)
 
 
@@ -39,6 +39,16 @@ def read_day(path: Path, column: str, encoding: str | None) -> list[float]:
             raise table.error(row, times, "this time is in an earlier row too. Remove one.")
         if value is None:
             raise table.error(row, at, "the cell is empty. Fill it in.")
+    ends = next((n for n in map(table.find, _ENDS) if n is not None), None)
+    for row, cell in enumerate(table.cells(ends) if ends is not None else ()):
+        later = (_minute(cell, hourly) or 0) + 1  # 17:59 is as good as 18:00
+        if not {later - 1, later % 1440} & set(minutes):
+            raise table.error(row, ends, "no row begins at this time. Cover the whole day.")
+    if ignored := [x for n, x in enumerate(table.header) if x and n not in (times, at, ends)]:
+        warn(
+            f"{path}: the columns {ignored!r:.120} are ignored. A row holds until the next one "
+            "begins, and on every day."
+        )
     starts, order = np.sort(np.array(minutes)), np.argsort(np.array(minutes))
     by_minute = np.array(values, float)[order][np.searchsorted(starts, range(1440), "right") - 1]
     return list(by_minute.reshape(DAY, STEP // 60).mean(1).round(12).tolist())

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import gzip
+import itertools
 import json
 import re
 import tempfile
@@ -15,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcc.envs.charging.sessions import Sessions
-from dcc.envs.charging.times import Complaint, day_orders, read_times, zone_named
-from dcc.errors import InputError
+from dcc.envs.charging.times import Complaint, change_of_clocks, day_orders, read_times, zone_named
+from dcc.errors import InputError, warn
 from dcc.files.sheets import MOST_BYTES
 from dcc.files.table import Table, key
 
@@ -30,6 +31,9 @@ _NAMES = {
 }
 _TIMES, _OPTIONAL = ("arrival", "departure", "stated"), ("stated", "requested")
 _MOST_KWH, _MOST_DAYS = 2000, 366
+_NO, _YES = ("false", "no", "0", "0.0"), ("true", "yes", "1", "1.0", "")
+_MISSING = ("na", "n/a", "nan", "nat", "null", "none")
+_SET_ZONE = "train with --set problem.timezone=Area/City"
 
 
 class _Columns(NamedTuple):
@@ -50,10 +54,10 @@ def read_log(path: Path, timezone: str | None = None, encoding: str | None = Non
         for row, kwh in enumerate(columns.cells[name]):
             if kwh is not None and not 0 <= kwh <= _MOST_KWH:
                 raise columns.error(row, name, f"{kwh:g} should be kWh, from 0 to {_MOST_KWH:,}.")
-    readings, faults = [], []
+    zone, readings, faults = zone_named(timezone) or zone_named(columns.zone, f"{path}: "), [], []
     for day_first in day_orders([cell for name in _TIMES for cell in columns.cells[name]]):
         try:
-            readings.append(_sessions(columns, zone_named(timezone or columns.zone), day_first))
+            readings.append(_sessions(columns, zone, day_first))
         except InputError as fault:
             faults.append(fault)
     if not readings:
@@ -72,26 +76,28 @@ def _sessions(columns: _Columns, zone: dt.tzinfo | None, day_first: bool) -> Ses
     for row, times in enumerate(zip(arrivals, departures, stated, strict=True)):
         for name, time in zip(_TIMES, times, strict=True):
             if time is not None and zone is None and (time.tzinfo is not None) != zoned:
-                mixed = "some times have an offset and some have none. Set the problem's timezone."
+                mixed = f"some times have an offset and some have none. Add it, or {_SET_ZONE}."
                 raise columns.error(row, name, mixed)
         arrival, departure, said = (_placed(time, zone) for time in times)
+        if departure.timestamp() < arrival.timestamp():
+            departure = departure.replace(fold=1)
         start, end = arrival.timestamp(), departure.timestamp()
-        end = end if end >= start else departure.replace(fold=1).timestamp()
         if not 0 <= end - start <= 86_400 * _MOST_DAYS:
             how = "before" if end < start else "over a year after"
-            hint = "" if zoned else " If the clocks changed, set the problem's timezone."
+            hint = "" if zoned else f" If the clocks changed, {_SET_ZONE}."
             raise columns.error(row, "departure", f"it is {how} the arrival. Correct it.{hint}")
         stay = np.nan if said is None else said.timestamp() - start
-        rows.append((start, arrival.utcoffset().total_seconds(), stay if stay > 0 else np.nan, end))
-    time, offset, stay, end = np.array(rows).T
+        offsets = (time.utcoffset().total_seconds() for time in (arrival, departure))
+        change = change_of_clocks(arrival, departure)
+        rows.append((start, stay if stay > 0 else np.nan, end, change, *offsets))
+    time, stay, end, change, offset, last_offset = np.array(rows).T
     requested, delivered = (
         np.array(columns.cells[name], float) for name in ("requested", "delivered")
     )
     station = np.array(columns.cells["station"], str)
     requested[requested == 0] = np.nan
-    sessions = Sessions(
-        station, time, offset, stay, requested, end, delivered, np.full(len(time), 1.0 * zoned)
-    )
+    future = end, delivered, np.full(len(time), 1.0 * zoned), change, last_offset
+    sessions = Sessions(station, time, offset, stay, requested, *future)
     _refuse_overlaps(sessions, columns)
     return sessions
 
@@ -115,7 +121,8 @@ def _refuse_overlaps(sessions: Sessions, columns: _Columns) -> None:
             order[at + 1],
             "arrival",
             f"this session overlaps the one in {columns.place(order[at])}, at the station "
-            f"{str(after.station[at])!r:.40}. Correct one, or give each plug a name of its own.",
+            f"{str(after.station[at])!r:.40}. Correct one, or give each plug a name of its own. "
+            "In an hour that the clocks repeat, give times their offset.",
         )
 
 
@@ -156,13 +163,20 @@ def _from_table(table: Table, path: Path | None = None) -> _Columns:
     _refuse_near_misses(
         table, [_NAMES[name][0] for name in _OPTIONAL if at[name] is None], set(at.values())
     )
+    if at["stated"] is None and at["requested"] is None:
+        _mention_unused(table, {*at.values(), table.find("timezone")})
+    for row, column in itertools.product(table.rows, map(at.get, _OPTIONAL)):
+        if column is not None and column < len(row) and str(row[column]).casefold() in _MISSING:
+            row[column] = ""
     cells: dict[str, list[Any]] = {name: table.cells(at[name]) for name in _TIMES}
     cells |= {name: table.numbers(at[name]) for name in ("delivered", "requested")}
     cells["station"] = table.texts(at["station"])
     # SustainGym fills in what a driver did not state, from what really happened.
     for row, claimed in enumerate(table.texts(table.find("claimed"))):
-        if claimed.casefold() in ("false", "0", "no"):
+        if claimed.casefold() in _NO:
             cells["stated"][row], cells["requested"][row] = "", None
+        elif claimed.casefold() not in _YES:
+            raise table.error(row, table.find("claimed"), f"{claimed!r:.40} is not true or false.")
     zones = set(table.texts(table.find("timezone"))) - {""}
     return _Columns(
         cells,
@@ -184,6 +198,16 @@ def _refuse_near_misses(table: Table, absent: list[str], taken: set[int | None])
             )
 
 
+def _mention_unused(table: Table, taken: set[int | None]) -> None:
+    if unused := [
+        title for column, title in enumerate(table.header) if title and column not in taken
+    ]:
+        warn(
+            f"{table.path} is read as having no stated values, and the columns {unused!r:.120} are "
+            "ignored. If they hold any, name them stated_departure and requested_kwh."
+        )
+
+
 def _from_json(path: Path, data: bytes) -> _Columns | None:
     text = data[: MOST_BYTES + 1].decode(json.detect_encoding(data), "replace").strip()
     if not re.match(r'\{\s*["}]|\[\s*[{\]]', text):
@@ -197,7 +221,8 @@ def _from_json(path: Path, data: bytes) -> _Columns | None:
     cells: dict[str, list[Any]] = {name: [] for name in _NAMES}
     for row, item in enumerate(items):
         # A driver may change the inputs later. Only the first were known at the arrival.
-        inputs = [each for each in item.get("userInputs") or () if isinstance(each, dict)]
+        given = item.get("userInputs")
+        inputs = [x for x in (given if isinstance(given, list) else [given]) if isinstance(x, dict)]
         entry = (inputs[0] if inputs else {}) | item | {"station_id": item.get("stationID")}
         for name, spellings in _NAMES.items():
             value = next((entry[each] for each in spellings if entry.get(each) is not None), None)

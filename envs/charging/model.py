@@ -8,7 +8,7 @@ import torch
 from dcc.arrays import Array
 from dcc.envs.charging.forecast import Forecaster, Kernel
 from dcc.envs.charging.kinds import Exposure, clustered
-from dcc.envs.charging.sessions import DAY, HOURS, Arrivals, Sessions
+from dcc.envs.charging.sessions import DAY, HOURS, Arrivals, Sessions, check_power
 from dcc.errors import InputError
 
 _KINDS = 24  # of stay, and of need
@@ -44,6 +44,7 @@ class SiteModel:
                 "The log is too short to learn from. It needs sessions on at least two days, with "
                 "some energy and a whole quarter of an hour each."
             )
+        check_power(past, power)
         return cls(past, power, levels)
 
     def fit(self) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from dcc.envs.charging.model import SiteModel
 from dcc.envs.charging.replay import Dispatcher, Replay, Site, replayed
 from dcc.envs.charging.sessions import DAY, HOURS, Sessions
 from dcc.envs.sizes import Devices
-from dcc.errors import InputError
+from dcc.errors import InputError, warn
 from dcc.problem.base import SharedResourceProblem
 from dcc.settings import Positive
 
@@ -73,7 +73,7 @@ class ChargingSite(SharedResourceProblem):
         capacity: Any = None,
         power: Positive = 6.6,
         levels: Annotated[int, Field(ge=1, le=8)] = 4,
-        value: Positive = 1.0,
+        value: Positive | None = None,
         tariff: Any = 0.0,
         background: Any = 0.0,
         tariff_file: str | Path | None = None,
@@ -89,7 +89,8 @@ class ChargingSite(SharedResourceProblem):
             capacity: The site's limit in kW, with the background.
             power: The most that one car draws, in kW.
             levels: Equal steps of power up to that. With 1, a charger is on or off.
-            value: What a kWh is worth to a driver, in the tariff's currency.
+            value: What a kWh is worth to a driver, in the tariff's currency. By default four
+                times the highest price, or 1.
             tariff: The price of a kWh. Or `tariff_file`, with the columns time and price.
             background: The building's own load. Or `background_file`, with time and kw.
             devices: How many chargers there are. By default the log's stations.
@@ -112,6 +113,13 @@ class ChargingSite(SharedResourceProblem):
             raise InputError(
                 f"The capacity should be a number of kW that leaves room for {power / levels:g}, "
                 "the lowest level of one charger, beside the background."
+            )
+        dearest = float(site.tariff.max())
+        value = value or (4 * dearest if dearest > 0 else 1.0)
+        if value <= dearest:
+            warn(
+                f"A kWh's value is {value:g}, and its price reaches {dearest:g}. No car charges "
+                "while the price is that high. If it should, raise it with --set problem.value."
             )
         if sessions is None and fitted is not None:
             past = Sessions.from_table(fitted["sessions"])

@@ -11,7 +11,7 @@ from dcc.arrays import Array
 from dcc.envs.charging.foresight import with_foresight
 from dcc.envs.charging.model import SiteModel
 from dcc.envs.charging.rules import RULES, Cars, Rule
-from dcc.envs.charging.sessions import DAY, HOURS, STEP, Sessions
+from dcc.envs.charging.sessions import DAY, HOURS, STEP, Sessions, check_power
 from dcc.errors import InputError, warn
 from dcc.files.cells import write_csv
 from dcc.joint.controller import Controller
@@ -49,13 +49,11 @@ class Dispatcher:
                 "Train with --devices at the site's number of chargers."
             )
         seen = np.zeros((self._agents, 4))
-        seen[:served] = np.column_stack([np.ones(len(kinds)), delivered / self.model.unit, kinds])[
-            :served
-        ]
+        cars = np.column_stack([np.ones(len(kinds)), delivered / self.model.unit, kinds])
+        seen[:served] = cars[:served]
         mask = (seen[:, :1] > 0) | (self._powers == 0)
-        return np.pad(
-            self._powers[self._controller.act(seen, slot, mask)[:served]], (0, len(kinds) - served)
-        )
+        powers = self._powers[self._controller.act(seen, slot, mask)[:served]]
+        return np.pad(powers, (0, len(kinds) - served))
 
 
 class Outcome(NamedTuple):
@@ -100,7 +98,9 @@ def replayed(log: Sessions, site: Site, dispatcher: Dispatcher) -> Replay:
     if not log.need(site.power).any():
         raise InputError("No session of the log lasts a whole quarter of an hour and takes energy.")
     _compare_clocks(log, dispatcher.model.past)
-    kinds, days = dispatcher.model.kinds_of(log.arrivals), Days(log, site)
+    check_power(log, site.power)
+    kinds = dispatcher.model.kinds_of(log.arrivals)
+    days = Days(log, site, dispatcher.model.levels)
     ours = days.schedule(lambda cars: dispatcher(cars.slot, kinds[cars.session], cars.delivered))
     outcomes = {OURS: days.outcome(*ours)}
     outcomes |= {name: days.outcome(*days.schedule(rule)) for name, rule in RULES.items()}
@@ -111,15 +111,16 @@ def replayed(log: Sessions, site: Site, dispatcher: Dispatcher) -> Replay:
 class Days:
     """The `steps` of a log in which any car is there, with their `slots` on the local clock."""
 
-    def __init__(self, log: Sessions, site: Site) -> None:
+    def __init__(self, log: Sessions, site: Site, levels: int = 1) -> None:
         self._log, self._site, self._need = log, site, log.need(site.power)
+        self._charger = site.power, levels
         self._first, self._end = log.first, log.first + log.stay
         self.steps = np.unique(np.concatenate(list(map(np.arange, self._first, self._end))))
         self._local = self.steps + log.offsets_at(self.steps).astype(np.int64) // STEP
         self.slots = self._local % DAY
 
     def schedule(self, rule: Rule) -> tuple[Array, Array, Array]:
-        log, site, room = self._log, self._site, self._site.room
+        log, room = self._log, self._site.room
         order = np.argsort(log.time, kind="stable")
         come = np.split(order, np.searchsorted(self._first[order], self.steps, "right"))
         delivered, last_served = np.zeros(len(log)), self._first - 1
@@ -129,9 +130,8 @@ class Days:
             here = np.concatenate([here, new])
             here = here[(self._end[here] > step) & (delivered[here] < self._need[here] - 1e-9)]
             if len(here):
-                cars = Cars(
-                    step, slot, room[slot], site.power, here.copy(), *(x[here] for x in known)
-                )
+                own = (x[here] for x in known)
+                cars = Cars(step, slot, room[slot], *self._charger, here.copy(), *own)
                 kw = np.minimum(rule(cars), (self._need[here] - delivered[here]) / HOURS)
                 delivered[here] += kw * HOURS
                 last_served[served := here[kw > 0]] = step
@@ -166,8 +166,12 @@ def _compare_clocks(log: Sessions, past: Sessions) -> None:
     """A log in UTC, after one in local time, would be read with every forecast hours off."""
     new, old = (np.exp(2j * np.pi * each.slot / DAY).mean() for each in (log, past))
     hours = np.angle(new * old.conjugate()) * 12 / np.pi
+    remedy = (
+        "If one of the two is in UTC, give it a column timezone, or train with "
+        "--set problem.timezone=Area/City."
+    )
     if len(log) >= 50 and min(abs(new), abs(old)) > 0.3 and abs(hours) > 1.5:
-        warn(
-            f"Cars come {abs(hours):.1f} hours {'later' if hours > 0 else 'earlier'} than in the "
-            "log that was fitted. If one of the two is in UTC, train with the problem's timezone."
-        )
+        when = f"{abs(hours):.1f} hours {'later' if hours > 0 else 'earlier'}"
+        warn(f"Cars come {when} than in the log that was fitted. {remedy}")
+    elif log.zoned.all() and past.zoned.all() and log.offset.any() != past.offset.any():
+        warn(f"This log's times have other offsets than those of the fitted one. {remedy}")

@@ -16,6 +16,7 @@ class Cars(NamedTuple):
     slot: int
     room: float  # kW
     power: float  # kW of one charger
+    levels: int
     session: Array  # rows of the log
     first: Array
     stated_end: Array
@@ -28,9 +29,10 @@ Rule: TypeAlias = Callable[[Cars], Array]
 
 
 def _in_order(cars: Cars, priority: Array) -> Array:
-    """On or off: full power for as many as fit, lowest `priority` first."""
-    place = np.argsort(np.argsort(priority, kind="stable"))
-    return np.asarray(cars.power * (place < int(cars.room / cars.power + 1e-9)))
+    """Full power, lowest `priority` first. The first that does not fit gets the levels that do."""
+    place, levels = np.argsort(np.argsort(priority, kind="stable")), cars.levels
+    left = int(cars.room / cars.power * levels + 1e-9) - levels * place
+    return np.asarray(cars.power * (left.clip(0, levels) / levels))
 
 
 def least_laxity(cars: Cars) -> Array:

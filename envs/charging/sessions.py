@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dcc.arrays import Array
+from dcc.errors import warn
 
 STEP = 900  # seconds
 HOURS = STEP / 3600
@@ -58,11 +59,16 @@ class Arrivals:
 
 @dataclass(frozen=True)
 class Sessions(Arrivals):
-    """With what only the future tells. `zoned` is 1 if the log's times have offsets."""
+    """With what only the future tells. `zoned` is 1 if the log's times have offsets.
+
+    If the clocks change during a stay, they do so at the time `change`, to the `last_offset`.
+    """
 
     departure: Array
     delivered: Array  # kWh
     zoned: Array
+    change: Array  # or NaN
+    last_offset: Array
 
     @property
     def arrivals(self) -> Arrivals:
@@ -78,11 +84,12 @@ class Sessions(Arrivals):
         return np.asarray(np.minimum(self.delivered, power * HOURS * self.stay))
 
     def offsets_at(self, steps: Array) -> Array:
-        """The local clock's offset in these steps: that of the latest arrival."""
-        order = np.argsort(self.time, kind="stable")
-        return np.asarray(
-            self.offset[order][(np.searchsorted(self.first[order], steps, "right") - 1).clip(0)]
-        )
+        """The local clock's offset in these steps: that of the latest arrival or change."""
+        changed = np.isfinite(self.change)
+        since = np.r_[self.time, self.change[changed]]
+        order, offsets = np.argsort(since), np.r_[self.offset, self.last_offset[changed]]
+        latest = np.searchsorted(since[order], STEP * steps, "right") - 1
+        return np.asarray(offsets[order][latest.clip(0)])
 
     def local_times(self, steps: Array) -> list[str]:
         """When these steps begin, in ISO form."""
@@ -104,4 +111,14 @@ class Sessions(Arrivals):
                 name: np.array(values, str if name == "station" else float)
                 for name, values in table.items()
             }
+        )
+
+
+def check_power(log: Sessions, power: float) -> None:
+    """Warn if the log's chargers were clearly faster than `power`."""
+    beyond = (log.delivered - power * (log.departure - log.time) / 3600).clip(0).sum()
+    if beyond > 0.05 * log.delivered.sum():
+        warn(
+            f"{beyond / log.delivered.sum():.0%} of the log's energy cannot flow at {power:g} kW, "
+            "and is left out of what cars need. Train with --set problem.power=KW."
         )
