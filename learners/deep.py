@@ -9,11 +9,14 @@ import torch
 from torch import Generator, Tensor, nn
 
 from dcc import plugins
+from dcc.agents.chance import AgentGenerator
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv, priced
+from dcc.agents.measurement import Measurement
 from dcc.agents.policy import Policy
 from dcc.arrays import State
 from dcc.errors import InputError
+from dcc.learners.arithmetic import Learning
 from dcc.learners.deep_settings import DeepSettings
 from dcc.learners.experience import (
     FiniteObservations,
@@ -34,10 +37,11 @@ from dcc.learners.networks import (
     logit_offset,
 )
 from dcc.learners.optimizer import AgentAdam
+from dcc.learners.rollout_means import RolloutMeans
 from dcc.seeding import derive_seed
 
 Metrics = dict[str, Tensor]
-"""Each agent's losses, [N], by name. The one under "loss" is descended."""
+"""Each agent's losses and other figures, [N], by name. The one under "loss" is descended."""
 
 # Episode lengths in turn, in units of 1 / (1 - discount). They visit each time about as often as
 # the discount weighs it.
@@ -68,6 +72,7 @@ class DeepAgents(ABC):
         self._scores = self._add_network("scores", env.n_features, self._outputs())
         self._price = torch.zeros(env.n_agents, env.slots, env.n_resources)
         self._steps = self._rollouts = 0
+        self.recent = None if env.is_finite else RolloutMeans(env)
 
     @torch.enable_grad()
     def learn(self, start: Callable[..., World], price: Tensor, steps: int, seed: int) -> Metrics:
@@ -78,7 +83,7 @@ class DeepAgents(ABC):
         """
         self._move_to_device()
         self._price = price.detach().float().clone()
-        generator = torch.Generator().manual_seed(derive_seed(seed, int(self.env.agents[0])))
+        generator = AgentGenerator(seed, self.env.agents)
         rollouts = math.ceil(steps / self._settings.batch_steps)
         history = []
         for number in range(rollouts):
@@ -90,6 +95,8 @@ class DeepAgents(ABC):
             self._prices.update(self._action_prices())
             with torch.no_grad():
                 taken = collect(world, self._behaviour(copies * length, generator), length)
+            if self.recent is not None:
+                self.recent.add(taken, length, number)
             self._seen.update(taken["observation"])
             self._costs.update(self.env.priced_cost(taken, self._price)[..., None])
             self._ends.update(taken["terminated"][..., None])
@@ -114,11 +121,14 @@ class DeepAgents(ABC):
     def state_dict(self) -> State:
         parts = {name: tensor.cpu() for name, tensor in self._parts.state_dict().items()}
         counts = {"steps": self._steps, "rollouts": self._rollouts}
-        return {"parts": parts, "price": self._price, **counts}
+        recent = {} if self.recent is None else {"recent": self.recent.means}
+        return {"parts": parts, "price": self._price, **counts, **recent}
 
     def load_state_dict(self, state: State) -> None:
         self._parts.load_state_dict(state["parts"])
         self._price, self._steps, self._rollouts = state["price"], state["steps"], state["rollouts"]
+        if self.recent is not None and "recent" in state:
+            self.recent.means = state["recent"]
 
     @abstractmethod
     def _price_bias(self) -> Tensor:
@@ -139,7 +149,7 @@ class DeepAgents(ABC):
     def _outputs(self) -> int:
         return self.env.n_actions
 
-    def _add_network(self, name: str, inputs: int, outputs: int) -> Networks:
+    def _add_network(self, name: str, inputs: int, outputs: int) -> Learning:
         s = self._settings
         seeds = [derive_seed(self._seed, name, int(agent)) for agent in self.env.agents]
         own = plugins.import_object(s.network) if isinstance(s.network, str) else s.network
@@ -153,7 +163,7 @@ class DeepAgents(ABC):
         network = SharedNetwork(build, inputs, seeds) if s.share_parameters else build(inputs)
         self._optimizers.append(AgentAdam(network.weights, s.max_gradient_norm))
         self._parts.update({name: network, f"{name}_adam": self._optimizers[-1]})
-        return network
+        return Learning(network, s)
 
     def _move_to_device(self) -> None:
         """Not done sooner, so that a machine without the device can still load the policies."""
@@ -253,6 +263,9 @@ class DeepLearner(LocalLearner):
     def policy(self) -> Policy:
         return self._agents.policy()
 
+    def estimate(self) -> Measurement | None:
+        return self._agents.recent and self._agents.recent.measurement()
+
     def bid_values(self, price: Tensor) -> NetworkValues | None:
         return self._agents.bid_values()
 
@@ -276,3 +289,7 @@ def agent_mean(values: Tensor, active: Tensor | None) -> Tensor:
         return values.mean(1)
     active = active.to(values.device)
     return (values * active).sum(1) / active.sum(1).clamp(min=1)
+
+
+def agent_variance(values: Tensor, active: Tensor | None) -> Tensor:
+    return agent_mean((values - agent_mean(values, active)[:, None]) ** 2, active)

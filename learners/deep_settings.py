@@ -1,7 +1,7 @@
 """The settings of the deep learners, which the deep baselines have too."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import AfterValidator, Field
@@ -42,6 +42,12 @@ class DeepSettings:
 
     device: Annotated[str | torch.device, AfterValidator(_device)] = "cpu"
     """Where the networks learn. Simulation, replay and the policies handed back stay on the CPU."""
+
+    precision: Literal["float32", "bfloat16"] = "float32"
+    """Of the networks' products while they learn. Weights and policies stay in float32."""
+
+    compile: bool = False
+    """Whether the networks learn under `torch.compile`, if there is a compiler."""
 
     learning_rate: Positive = 0.003
     """Adam's first step size."""

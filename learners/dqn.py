@@ -12,10 +12,11 @@ from torchrl.objectives import DQNLoss, SoftUpdate
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.arrays import State
+from dcc.learners.arithmetic import Learning
 from dcc.learners.deep import DeepAgents, DeepLearner, Metrics, agent_mean
 from dcc.learners.deep_settings import DQNSettings
 from dcc.learners.experience import Steps, columns, spread
-from dcc.learners.networks import NetworkPolicy, Networks, NetworkValues
+from dcc.learners.networks import NetworkPolicy, NetworkValues
 from dcc.learners.replay import Replay
 from dcc.settings import configurable
 
@@ -39,12 +40,13 @@ class DQNAgents(DeepAgents):
 
     def policy(self) -> Policy:
         # The target network is an average of recent weights, and so the less noisy of the two.
-        policy = NetworkPolicy(self._seen, self._scores, self._price_bias(), greedy=True)
+        policy = NetworkPolicy(self._seen, self._scores.network, self._price_bias(), greedy=True)
         policy.network.weights.copy_(self._target)
         return policy
 
     def bid_values(self) -> NetworkValues:
-        values = NetworkValues(self._seen, self._scores, self._unit(), self.env.uses, self._price)
+        network = self._scores.network
+        values = NetworkValues(self._seen, network, self._unit(), self.env.uses, self._price)
         values.network.weights.copy_(self._target)
         return values
 
@@ -79,8 +81,9 @@ class DQNAgents(DeepAgents):
         updates = max(1, round(s.replay_ratio * taken["action"].shape[1] / s.minibatch_steps))
         for _ in range(updates):
             steps = self._replay.sample(s.minibatch_steps, generator)
-            errors = self._loss(self._batch(steps, bias))["loss"]
-            yield {"loss": agent_mean(errors, steps.get("active"))}
+            errors, active = self._loss(self._batch(steps, bias))["loss"], steps.get("active")
+            td_error = agent_mean(errors.detach().sqrt(), active) * self._unit().flatten()
+            yield {"loss": agent_mean(errors, active), "td_error": td_error}
             self._follow.step()
 
     def _kept(self, taken: Steps) -> Steps:
@@ -123,10 +126,10 @@ class _ActionValues(TensorDictModuleBase):
     in_keys = ["inputs", "offset", "index"]  # noqa: RUF012
     out_keys = ["action", "action_value", "chosen_action_value"]  # noqa: RUF012
 
-    def __init__(self, network: Networks) -> None:
+    def __init__(self, learning: Learning) -> None:
         super().__init__()
-        self.weights = network.weights  # all that the loss swaps for the target's
-        self._run = network.run
+        self.weights = learning.network.weights  # all that the loss swaps for the target's
+        self._run = learning.run
 
     def forward(self, batch: TensorDict) -> TensorDict:
         values = self._run(self.weights, batch["inputs"]) + batch["offset"]

@@ -8,11 +8,14 @@ import torch
 from numba import njit
 from torch import Generator, Tensor
 
+from dcc.agents.chance import rand
 from dcc.agents.local_env import LocalEnv, with_slot
 from dcc.arrays import Array
 
 Steps = dict[str, Tensor]
 """Entries as `Episodes.step` names them, with the agent axis first."""
+
+_VECTOR = 16  # PyTorch rounds what is left over after whole vectors in another way
 
 
 class World(Protocol):
@@ -32,7 +35,7 @@ def collect(world: World, act: Callable[[Steps], Tensor], length: int) -> Steps:
 
 def drawn(cumulative: Tensor, generator: Generator) -> Tensor:
     """Actions [N, B], from the running sum of their probabilities, [N, A, B]."""
-    draw = 1 - torch.rand(len(cumulative), 1, cumulative.shape[2], generator=generator)
+    draw = 1 - rand(len(cumulative), 1, cumulative.shape[2], generator=generator)
     return (cumulative < draw * cumulative[:, -1:]).sum(1)
 
 
@@ -87,6 +90,17 @@ class FiniteObservations(Observations):
         return with_slot(seen, slot, self._slots)
 
 
+def select(steps: Mapping[str, Tensor], chosen: Tensor) -> Steps:
+    """The `chosen` steps of every agent."""
+
+    def of(values: Tensor) -> Tensor:
+        if values.is_cpu:  # where NumPy is several times faster
+            return torch.from_numpy(values.numpy().take(chosen.numpy(), axis=1))
+        return values[:, chosen]
+
+    return {key: of(values) for key, values in steps.items()}
+
+
 def spread(values: Tensor, index: Tensor | None) -> Tensor:
     """From one of `values` [N, U] for each distinct observation, to one for each step, [N, B]."""
     return values if index is None else values.gather(1, index)
@@ -100,7 +114,8 @@ def columns(table: Tensor, index: Tensor) -> Tensor:
 @njit(cache=True)
 def _distinct(place: Array, states: int, slots: int) -> tuple[Array, Array, Array]:
     """Each agent's distinct slots and states, padded with 0 to [N, U], and the `index`."""
-    distinct, index = np.zeros(place.shape, np.int64), np.empty(place.shape, np.int64)
+    distinct = np.zeros((len(place), place.shape[1] + _VECTOR), np.int64)
+    index = np.empty(place.shape, np.int64)
     position, most = np.full(states * slots, -1), 0
     for agent in range(len(place)):
         found = 0
@@ -110,5 +125,5 @@ def _distinct(place: Array, states: int, slots: int) -> tuple[Array, Array, Arra
                 found += 1
             index[agent, step] = position[here]
         position[distinct[agent, :found]] = -1
-        most = max(most, found)
+        most = max(most, -(-found // _VECTOR) * _VECTOR)
     return distinct[:, :most] // states, distinct[:, :most] % states, index

@@ -2,9 +2,9 @@
 
 import copy
 
-import torch
 from torch import Generator, Tensor
 
+from dcc.agents.chance import randn
 from dcc.agents.continuous import ContinuousPolicy
 from dcc.agents.local_env import Batch
 from dcc.learners.experience import Steps, World
@@ -23,7 +23,7 @@ def normal(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 def sampled(scores: Tensor, generator: Generator | None) -> Tensor:
     mean, deviation = normal(scores)
-    return mean + deviation * torch.randn(mean.shape, generator=generator)
+    return mean + deviation * randn(*mean.shape, generator=generator)
 
 
 class Scaled:

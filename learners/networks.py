@@ -41,6 +41,7 @@ class AgentMLP(Networks):
 
     def __init__(self, sizes: Sequence[int], seeds: Sequence[int]) -> None:
         super().__init__()
+        self.sizes = tuple(sizes)
         self._layers = list(itertools.pairwise(sizes))
         self._pieces = [n for into, out in self._layers for n in (into * out, out)]
         # The first biases spread the kinks over the inputs' range. Outputs start near 0.
@@ -52,12 +53,15 @@ class AgentMLP(Networks):
         rows = [spread * torch.randn(len(spread), generator=each) for each in generators]
         self.weights = nn.Parameter(torch.stack(rows))
 
-    def run(self, weights: Tensor, inputs: Tensor) -> Tensor:
+    def layers(self, weights: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Each layer's matrices [N, inputs, outputs] and biases [N, 1, outputs], as views."""
         pieces = weights.split(self._pieces, dim=1)
-        for depth, shape in enumerate(self._layers):
-            matrix, bias = pieces[2 * depth : 2 * depth + 2]
-            inputs = inputs.relu_() if depth else inputs
-            inputs = torch.baddbmm(bias[:, None], inputs, matrix.unflatten(1, shape))
+        parts = zip(pieces[::2], pieces[1::2], self._layers, strict=True)
+        return [(matrix.unflatten(1, shape), bias[:, None]) for matrix, bias, shape in parts]
+
+    def run(self, weights: Tensor, inputs: Tensor) -> Tensor:
+        for depth, (matrix, bias) in enumerate(self.layers(weights)):
+            inputs = torch.baddbmm(bias, inputs.relu_() if depth else inputs, matrix)
         return inputs
 
 

@@ -2,11 +2,18 @@
 
 import torch
 from torch import Tensor, nn
-from torch.optim.adam import adam
+
+_FIRST_DECAY, _SECOND_DECAY, _EPSILON = 0.9, 0.999, 1e-6
 
 
 class AgentAdam(nn.Module):
-    """Fused Adam on `weights` [N, P], after each row's gradient is clipped to `max_norm`."""
+    """Adam on `weights` [N, P], after each row's gradient g is clipped to `max_norm`:
+
+        weights -= rate * mean(g) / (sqrt(mean(g ** 2)) + epsilon),
+
+    with running means. PyTorch's own rounds an entry by where it lies in the tensor, which would
+    make an agent's result depend on its group.
+    """
 
     first: Tensor
     second: Tensor
@@ -28,19 +35,9 @@ class AgentAdam(nn.Module):
         assert gradient is not None
         gradient *= (self._max_norm / gradient.norm(dim=1, keepdim=True)).clamp(max=1)
         gradient += 1e-15  # else the averages of idle units decay to denormals, which are slow
-        adam(
-            [weights],
-            [gradient],
-            [self.first],
-            [self.second],
-            [],
-            [self.steps],
-            fused=True,
-            amsgrad=False,
-            beta1=0.9,
-            beta2=0.999,
-            lr=rate,
-            weight_decay=0.0,
-            eps=1e-6,
-            maximize=False,
-        )
+        self.steps += 1
+        first, second = (1 - decay ** float(self.steps) for decay in (_FIRST_DECAY, _SECOND_DECAY))
+        self.first.mul_(_FIRST_DECAY).add_(gradient * (1 - _FIRST_DECAY))
+        self.second.mul_(_SECOND_DECAY).add_(gradient.square_().mul_(1 - _SECOND_DECAY))
+        spread = torch.sqrt(self.second, out=gradient).add_(_EPSILON * second**0.5)
+        weights -= torch.div(self.first, spread, out=spread).mul_(rate * second**0.5 / first)

@@ -14,12 +14,13 @@ from torchrl.objectives.value.functional import generalized_advantage_estimate
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.arrays import State
-from dcc.learners.deep import DeepAgents, DeepLearner, Metrics, agent_mean
+from dcc.learners.arithmetic import Learning
+from dcc.learners.deep import DeepAgents, DeepLearner, Metrics, agent_mean, agent_variance
 from dcc.learners.deep_settings import DQNSettings, PPOSettings
 from dcc.learners.dqn import DQNAgents
-from dcc.learners.experience import Steps, World, spread
+from dcc.learners.experience import Steps, World, select, spread
 from dcc.learners.gaussian import GaussianPolicy, Scaled, normal, sampled
-from dcc.learners.networks import NetworkPolicy, Networks, NetworkValues
+from dcc.learners.networks import NetworkPolicy, NetworkValues
 from dcc.problem.actions import Continuous
 from dcc.seeding import derive_seed
 from dcc.settings import configurable
@@ -30,6 +31,8 @@ _SHARED_SETTINGS = (
     "network",
     "share_parameters",
     "device",
+    "precision",
+    "compile",
     "batch_steps",
     "episode_steps",
 )
@@ -58,7 +61,9 @@ class PPOAgents(DeepAgents):
         self._loss.set_keys(sample_log_prob="log_prob")
 
     def policy(self) -> Policy:
-        return NetworkPolicy(self._seen, self._scores, self._price_bias(), self._settings.greedy)
+        return NetworkPolicy(
+            self._seen, self._scores.network, self._price_bias(), self._settings.greedy
+        )
 
     @staticmethod
     def _distribution(scores: Tensor, batch: TensorDict) -> Distribution:
@@ -78,46 +83,68 @@ class PPOAgents(DeepAgents):
         self._loss.to(self._device)
         packed = self._observations.pack(taken)
         with torch.no_grad():
-            known = self._targets(taken, length, bias)
+            known, fit = self._targets(taken, length, bias)
         steps = taken["action"].shape[1]
         for _ in range(s.epochs):
             order = torch.randperm(steps, generator=generator)
             for chosen in order.tensor_split(max(1, round(steps / s.minibatch_steps))):
-                batch = self._batch(_select(packed, chosen), bias).update(_select(known, chosen))
+                batch = self._batch(select(packed, chosen), bias).update(select(known, chosen))
                 losses, active = self._loss(batch), batch.get("active", None)
                 parts = {
                     "policy_loss": losses["loss_objective"] + losses["loss_entropy"],
                     "critic_loss": losses["loss_critic"],
+                    **self._movement(batch),
                 }
                 means = {name: agent_mean(part, active) for name, part in parts.items()}
-                yield {"loss": means["policy_loss"] + means["critic_loss"], **means}
+                yield {"loss": means["policy_loss"] + means["critic_loss"], **means, **fit}
 
-    def _targets(self, taken: Steps, length: int, bias: Tensor) -> Steps:
-        """What the loss needs to know of each step of a rollout, besides its observation."""
-        now, then = (
-            self._batch(self._observations.pack(taken, prefix), bias, prefix)
-            for prefix in ("", "next_")
-        )
+    @torch.no_grad()
+    def _movement(self, batch: TensorDict) -> Steps:
+        """How far the policy has moved in each step, [N, B]. TorchRL tells only the fleet's mean.
+
+        KL(old, new) = E[ratio - 1 - log ratio], which no sample takes below 0.
+        """
+        distribution = self._actor.latest.pop()
+        log_ratio = distribution.log_prob(batch["action"]) - batch["log_prob"]
+        change = log_ratio.exp() - 1
+        return {
+            "kl": (change - log_ratio).clamp(min=0),
+            "clip_fraction": (change.abs() > self._settings.clip).float(),
+            "entropy": distribution.entropy(),
+        }
+
+    def _targets(self, taken: Steps, length: int, bias: Tensor) -> tuple[Steps, Metrics]:
+        """What the loss needs of each step besides its observation, and how well the critic did."""
+        now = self._batch(self._observations.pack(taken), bias)
         known = {key: taken[key].to(self._device) for key in ("action", "active") if key in taken}
-        by_step = (
-            self._critic(now)["state_value"],
-            self._critic(then)["state_value"],
-            self._rewards(taken),
-            taken["terminated"] | taken["truncated"],  # where a sum of later steps stops
-            taken["terminated"],  # where nothing is bootstrapped
-        )
+        value, active = self._critic(now)["state_value"][..., 0], known.get("active")
+        ended, terminated = taken["terminated"] | taken["truncated"], taken["terminated"]
+        # Only where an episode or the rollout ends is the next value not that of the next step.
+        copies, last = value.shape[1] // length, ended.any(0)
+        last[-copies:] = True
+        then = select(self._observations.pack(taken, "next_"), last.nonzero()[:, 0])
+        next_value, reward = value.roll(-copies, 1), self._rewards(taken)
+        next_value[:, last] = self._critic(self._batch(then, bias, "next_"))["state_value"][..., 0]
+        by_step = value, next_value, reward, ended, terminated
         by_time = (x.to(self._device).reshape(len(x), length, -1) for x in by_step)
-        estimates = generalized_advantage_estimate(
-            self.env.discount, self._settings.gae_lambda, *by_time
-        )
+        gamma = self.env.discount
+        estimates = generalized_advantage_estimate(gamma, self._settings.gae_lambda, *by_time)
         advantage, target = (x.flatten(1) for x in estimates)
-        advantage = advantage - agent_mean(advantage, known.get("active"))[:, None]
-        deviation = agent_mean(advantage**2, known.get("active")).sqrt()[:, None]
-        return known | {
-            "log_prob": self._actor.get_dist(now).log_prob(known["action"]),
-            "advantage": (advantage / (deviation + 1e-6))[..., None],
+        td_error = reward + gamma * next_value * ~terminated.to(self._device) - value
+        variance, whole = (agent_variance(x, active) for x in (advantage, target))
+        fit = {
+            "explained_variance": torch.where(whole > 0, 1 - variance / whole.clamp(min=1e-12), 0),
+            "td_error": agent_mean(td_error.abs(), active) * self._unit().flatten(),
+        }
+        advantage = advantage - agent_mean(advantage, active)[:, None]
+        known |= {
+            "log_prob": self._distribution(self._scores(now["inputs"]), now).log_prob(
+                known["action"]
+            ),
+            "advantage": (advantage / (variance.sqrt()[:, None] + 1e-6))[..., None],
             "value_target": target[..., None],
         }
+        return known, fit
 
     def _critic_features(self) -> int:
         return self.env.n_features
@@ -138,7 +165,7 @@ class GaussianPPOAgents(PPOAgents):
 
     def policy(self) -> Policy:
         return GaussianPolicy(
-            self._seen, self._scores, self._box, self.env.slots, self._settings.greedy
+            self._seen, self._scores.network, self._box, self.env.slots, self._settings.greedy
         )
 
     @property
@@ -229,12 +256,14 @@ class _Choice(Distribution):
 class _Actor(nn.Module):
     in_keys = ("inputs", "offset", "index")
 
-    def __init__(self, network: Networks, distribution: Callable[..., Distribution]) -> None:
+    def __init__(self, network: Learning, distribution: Callable[..., Distribution]) -> None:
         super().__init__()
         self.network, self._distribution = network, distribution
+        self.latest: list[Distribution] = []  # the one that the loss was given
 
     def get_dist(self, batch: TensorDict) -> Distribution:
-        return self._distribution(self.network(batch["inputs"]), batch)
+        self.latest[:] = [self._distribution(self.network(batch["inputs"]), batch)]
+        return self.latest[0]
 
 
 class _Critic(nn.Module):
@@ -242,7 +271,7 @@ class _Critic(nn.Module):
 
     in_keys = ("inputs", "index", "state_inputs")
 
-    def __init__(self, network: Networks) -> None:
+    def __init__(self, network: Learning) -> None:
         super().__init__()
         self.network = network
 
@@ -251,13 +280,3 @@ class _Critic(nn.Module):
             return batch.set("state_value", self.network(state))
         values = spread(self.network(batch["inputs"])[..., 0], batch.get("index", None))
         return batch.set("state_value", values[..., None])
-
-
-def _select(steps: Steps, chosen: Tensor) -> Steps:
-    """The `chosen` steps of every agent."""
-
-    def select(values: Tensor) -> Tensor:
-        index = chosen.to(values.device).reshape(1, -1, *[1] * (values.ndim - 2))
-        return values.gather(1, index.expand(len(values), -1, *values.shape[2:]))
-
-    return {key: select(values) for key, values in steps.items()}

@@ -48,10 +48,14 @@ def default_steps(
     return max(learner.default_steps, grown)
 
 
-def measuring_episodes(env: LocalEnv, round_steps: int, usual: int) -> int:
-    """For continuous actions, so few that a round's six measurements add a fifth to its steps."""
-    fewer = max(4, round_steps // (30 * env.clock.episode_steps))
-    return usual if env.box is None else min(usual, fewer)
+def measuring_episodes(env: LocalEnv, round_steps: int, usual: int, estimated: bool = False) -> int:
+    """So few that a round's measurements add about a fifth to its steps, where that will do.
+
+    It does if the learners have `estimated` the rest, and for continuous actions it has to.
+    """
+    runs = 18 if estimated else 30  # four and a half times as many as a round makes
+    fewer = max(4, round_steps // (runs * env.clock.episode_steps))
+    return min(usual, fewer) if estimated or env.box is not None else usual
 
 
 def assign(

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from dcc.agents.chance import rand
 from dcc.agents.local_env import Batch, LocalEnv
 from dcc.agents.policy import Abstaining, Blend, Joined, Policy, Sparing, copied
 from dcc.arrays import Array
@@ -50,7 +51,8 @@ class ContinuousBlend(Blend, ContinuousPolicy):
     @torch.no_grad()
     def predict(self, batch: Batch, generator: Generator | None = None) -> Tensor:
         each = [cast(Policy, policy).predict(batch, generator) for policy in self.policies]
-        drawn = self.weights.multinomial(each[0].shape[1], replacement=True, generator=generator)
+        cumulative, draw = self.weights.cumsum(1), rand(*each[0].shape[:2], generator=generator)
+        drawn = torch.searchsorted(cumulative, (1 - draw) * cumulative[:, -1:])
         return _of_parts(torch.stack(each, dim=2), drawn)
 
     def built_for(self) -> dict[str, int]:

@@ -76,6 +76,13 @@ class LocalLearner(ABC):
         """
         return None
 
+    def estimate(self) -> Measurement | None:
+        """Without a finite model: what the latest `learn` saw its policy cost and use.
+
+        Exploration may bias it. That is corrected from a few episodes a round, in place of many.
+        """
+        return None
+
     def improve(self, table: Array, price: Array) -> Array | None:
         """A table that may do better than `table` when each step has its own `price` [N, T, K].
 
@@ -103,6 +110,9 @@ class LocalLearner(ABC):
 
     def _can_bid(self) -> bool:
         return type(self).bid_values is not LocalLearner.bid_values
+
+    def _can_estimate(self) -> bool:
+        return type(self).estimate is not LocalLearner.estimate
 
     def _learned_chains(self) -> Chains | None:
         """The model that one of our tabular learners plans on, on which its agents can rehearse."""

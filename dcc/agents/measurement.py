@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numba import njit
 
+from dcc.agents.chance import AgentGenerator
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy, copied
 from dcc.arrays import Array
@@ -14,7 +15,7 @@ from dcc.errors import require_finite, warn
 from dcc.machine import in_lanes
 from dcc.problem.sampling import pick
 from dcc.problem.tables import Tables
-from dcc.seeding import agent_streams, substream, uniform
+from dcc.seeding import agent_streams, derive_seed, substream, uniform
 
 
 @dataclass(frozen=True)
@@ -65,10 +66,10 @@ def _run_batched(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Mea
     clock = env.clock
     running = env.start(episodes, seed, horizon=clock.episode_steps, together=True)
     require_finite(policy(copied(running.batch)).numpy(), "policy", env.names)
-    generator = torch.Generator().manual_seed(seed + 1)
     active = torch.ones(env.n_agents, episodes)
     cost, columns, amounts, beyond = [], [], env.usage.amounts, np.zeros_like(env.usage.most)
-    for _ in range(clock.episode_steps):
+    for time in range(clock.episode_steps):
+        generator = AgentGenerator(derive_seed(seed, "act", time), env.agents)
         step = running.step(policy.predict(running.batch, generator))
         cost.append((step["cost"] * active).numpy().mean(1, dtype=float))
         usage = (step["usage"] * active[..., None]).numpy()

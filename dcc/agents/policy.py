@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Generator, Tensor, nn
 
+from dcc.agents.chance import rand
 from dcc.agents.local_env import Batch, LocalEnv
 from dcc.arrays import Array
 from dcc.errors import InputError
@@ -34,7 +35,7 @@ class Policy(nn.Module):
     def predict(self, batch: Batch, generator: Generator | None = None) -> Tensor:
         """Draw one action for each agent and copy, [N, B]."""
         cumulative: Tensor = self(copied(batch)).cumsum(-1)
-        draw = torch.rand(*cumulative.shape[:-1], 1, generator=generator)
+        draw = rand(*cumulative.shape[:-1], 1, generator=generator)
         return (cumulative < (1 - draw) * cumulative[..., -1:]).sum(-1)
 
     @torch.no_grad()

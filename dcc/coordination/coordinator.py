@@ -24,7 +24,7 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.coordination import diagnosis
-from dcc.coordination.admission import admission_for
+from dcc.coordination.admission import WithinRisk, admission_for
 from dcc.coordination.enforcement import EPISODE_FACTOR
 from dcc.coordination.gradients import SPSA, Sensitivities, Solution, from_multipliers
 from dcc.coordination.incumbent import Incumbent
@@ -98,12 +98,15 @@ class ConstraintCoordinator(Trainer):
             require_memory(problem, env.clock)
         self._schedule = Schedule(s, problem, env.clock, self.learners)
         steps, rounds = self._schedule.steps, self._schedule.rounds
-        if "episodes" not in settings:
-            s.episodes = measuring_episodes(env, steps // rounds, s.episodes)
         super().__init__(problem, env.clock, steps, rounds, s.seed, callbacks)
         self._rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)
         self._optimizer = plugins.build("theta_optimizer", s.theta_optimizer, ThetaOptimizer)
         self._limits = Limits(problem, s.floor, s.ceiling, s.cap, admission.most_load)
+        if "episodes" not in settings:
+            limited = self._limits.set_by_operator or isinstance(admission, WithinRisk)
+            estimated = all(learner._can_estimate() for learner in self.learners)
+            estimated = estimated and not (problem.is_finite or limited)
+            s.episodes = measuring_episodes(env, steps // rounds, s.episodes, estimated)
         first = per_agent(problem, "theta", s.theta, 0.0).repeat(s.slots, axis=1)
         self.theta = self._limits.project(first)
         self.multipliers = np.zeros_like(self.theta)

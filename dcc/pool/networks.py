@@ -2,19 +2,42 @@
 
 import copy
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcc.agents.continuous import abstaining, blended
+from dcc.agents.learner import LocalLearner
+from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Blend
-from dcc.arrays import Array
+from dcc.arrays import Array, State
+from dcc.errors import require_finite
 from dcc.pool.group import AgentGroup
-from dcc.pool.messages import PolicyId, Role
+from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
+
+_RATE = 0.2
+
+
+class _Expected(NamedTuple):
+    """What a policy should cost and use: `figures` + `share` * bias."""
+
+    figures: Array  # [N, 1 + L * K] the cost, and the usage by slot
+    share: Array  # [N, 1] of the policy that is estimated rather than run
 
 
 class NetworkGroup(AgentGroup):
-    """A mixture keeps those of its parts that some agent follows."""
+    """A mixture keeps those of its parts that some agent follows.
+
+    Where the learner has an estimate of a policy, dual ascent is told estimate + bias, at no cost
+    in samples. Policies that a run may return are always run, which also tells the bias:
+
+        bias += rate * (run - estimate - bias).
+    """
+
+    def __init__(self, learner: LocalLearner, env: LocalEnv, seed: int, episodes: int) -> None:
+        super().__init__(learner, env, seed, episodes)
+        self._expected: dict[PolicyId, _Expected] = {}
+        self._bias: Array | None = None  # until the first run
 
     def hold(self, target: PolicyId, but_for: int | None) -> None:
         policy = self.learner.policy()
@@ -23,8 +46,53 @@ class NetworkGroup(AgentGroup):
         if target == Role.ABSTAINING:
             policy = abstaining(policy, self.env, but_for)
         self._held[target] = policy
+        self._expected.pop(target, None)
+        if target != Role.ABSTAINING and (estimate := self.learner.estimate()) is not None:
+            require_finite(estimate.cost + estimate.profile.sum((1, 2)), "estimate", self.env.names)
+            figures = self._figures(estimate.cost, estimate.profile)
+            self._expected[target] = _Expected(figures, np.ones((len(figures), 1)))
+
+    def measure_slots(self, policy: PolicyId, seed: int, episode_factor: int) -> SlotReport:
+        if self._bias is None or isinstance(policy, Role) or policy not in self._expected:
+            return super().measure_slots(policy, seed, episode_factor)
+        figures = self._expected[policy].figures + self._bias
+        usage = figures[:, 1:].reshape(len(figures), self.env.slots, -1)
+        return SlotReport(figures[:, 0], usage.clip(0, self.env.usage.most[:, None]))
+
+    def measure_steps(self, policy: PolicyId, seed: int, episode_factor: int) -> StepReport:
+        report = super().measure_steps(policy, seed, episode_factor)
+        run = self._figures(report.cost, report.profile)
+        if policy == Role.ABSTAINING:
+            self._expected[policy] = _Expected(run, np.zeros((len(run), 1)))
+        elif policy in self._expected:
+            figures, share = self._expected[policy]
+            bias, rate = (0, 1) if self._bias is None else (self._bias, _RATE)
+            self._bias = bias + rate * share * (run - figures - share * bias)
+        return report
+
+    def choose(self, take: Array, target: Role, source: PolicyId) -> None:
+        super().choose(take, target, source)
+        self._expected.pop(target, None)
+
+    def tidy(self) -> None:
+        super().tidy()
+        self._expected = {}
+
+    def state_dict(self) -> State:
+        return super().state_dict() | {"bias": self._bias}
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._bias = copy.deepcopy(state.get("bias"))
 
     def mix(self, weights: Array, target: Role, parts: tuple[PolicyId, ...]) -> None:
+        known = [self._expected[part] for part in parts if part in self._expected]
+        self._expected.pop(target, None)
+        if len(known) == len(parts) and target == Role.LAST:
+            each = (
+                np.stack(column, axis=2) * weights[:, None] for column in zip(*known, strict=True)
+            )
+            self._expected[target] = _Expected(*(column.sum(2) for column in each))
         policies: list[Any] = []
         columns = []
         for part, weight in zip(parts, weights.T, strict=True):
@@ -39,3 +107,6 @@ class NetworkGroup(AgentGroup):
 
     def _choose_some(self, take: Array, target: Role, source: PolicyId) -> None:
         self.mix(np.column_stack([~take, take]).astype(float), target, (target, source))
+
+    def _figures(self, cost: Array, profile: Array) -> Array:
+        return np.column_stack([cost, self.env.clock.by_slot(profile).reshape(len(cost), -1)])

@@ -9,6 +9,7 @@ from torch import Tensor
 from dcc.arrays import Array
 from dcc.problem.actions import Continuous, Space, as_given
 from dcc.problem.simulator import Simulator
+from dcc.seeding import derive_seed
 
 
 class TensorSimulator(Simulator):
@@ -25,6 +26,7 @@ class TensorSimulator(Simulator):
         self._whole = np.array_equal(agents, np.arange(problem.n_agents))
         self._rows = slice(None) if self._whole else torch.as_tensor(agents)
         self._generator = torch.Generator().manual_seed(seed)
+        self._seed, self._steps = seed, 0
         self._state = problem.reset(copies, self._generator).clone()
 
     def observe(self) -> dict[str, Tensor]:
@@ -44,13 +46,15 @@ class TensorSimulator(Simulator):
             action = everyone
         action = as_given(self._space, action)
         state, cost = self._problem.step(self._state, action, self._generator)
-        self._state = state.clone()
+        self._state, self._steps = state.clone(), self._steps + 1
         terminated = self._problem.terminated(self._state.clone())[self._rows]
         return cost[self._rows].float(), terminated, torch.zeros_like(terminated)
 
     def reset(self, which: Tensor) -> None:
         chosen = torch.ones(self._state.shape[:2], dtype=torch.bool)
         chosen[self._rows] = which
-        fresh = self._problem.reset(self._copies, self._generator)
+        # A generator of its own: other groups of agents start again at other times.
+        generator = torch.Generator().manual_seed(derive_seed(self._seed, "reset", self._steps))
+        fresh = self._problem.reset(self._copies, generator)
         chosen = chosen.reshape(*chosen.shape, *[1] * (fresh.ndim - 2))
         self._state = torch.where(chosen, fresh, self._state)
