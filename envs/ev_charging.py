@@ -96,6 +96,9 @@ class EVCharging(SharedResourceProblem):
     def options(self) -> dict[str, Any]:
         return {k: v for k, v in super().options().items() if v is not None or k not in LEAST}
 
+    def agent_kinds(self) -> list[float]:
+        return self._gain.flatten().tolist()
+
     def reset(self, copies: int, generator: Generator) -> Tensor:
         """Cars that have just arrived, [N, B, 2]."""
         low, high = torch.tensor([_ARRIVAL_CHARGE, _STAY]).T

@@ -112,6 +112,9 @@ class GymProblem(SharedResourceProblem):
         options = self._options | {name: getattr(self, name) for name in kept}
         return dict(as_json(options | common_options(self)))
 
+    def agent_kinds(self) -> list[int]:
+        return list(self._kind.tolist())
+
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
         kinds = {int(agent): self._kinds[self._kind[agent]] for agent in agents}
         features = max(kind.n_features for kind in self._kinds)

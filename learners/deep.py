@@ -14,7 +14,8 @@ from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv, priced
 from dcc.agents.measurement import Measurement
 from dcc.agents.policy import Policy
-from dcc.arrays import State
+from dcc.agents.pooled import Pooled
+from dcc.arrays import Array, State
 from dcc.errors import InputError
 from dcc.learners.arithmetic import Learning
 from dcc.learners.deep_settings import DeepSettings
@@ -130,9 +131,20 @@ class DeepAgents(ABC):
         if self.recent is not None and "recent" in state:
             self.recent.means = state["recent"]
 
+    def policy_of(self, rows: Tensor, price: Tensor) -> Policy:
+        """For agents that each have the networks of one of these `rows`, and their own `price`."""
+        policy, prices = self.policy(), priced(self.env.uses[rows], price).to(self._device)
+        for tensor in (*policy.parameters(), *policy.buffers()):
+            tensor.data = tensor[rows]
+        policy.toll = self._bias(prices, rows).cpu()
+        return policy
+
     @abstractmethod
+    def _bias(self, prices: Tensor, rows: Tensor | slice) -> Tensor:
+        """What actions' `prices` [N, L, A] take off their scores, in the networks of `rows`."""
+
     def _price_bias(self) -> Tensor:
-        """What its price takes off each action's score, [N, L, A]."""
+        return self._bias(self._action_prices(), slice(None))
 
     @abstractmethod
     def _explore(self, scores: Tensor) -> Tensor:
@@ -281,6 +293,39 @@ class DeepLearner(LocalLearner):
             return None
         self.load_state_dict(copy_rows(state, earlier))  # values only have to move a little
         return "networks"
+
+    def _pooled(self) -> LocalLearner:
+        return _PooledNetworks(self)
+
+    def _shards(self, agents: Array, count: int) -> list[Array]:
+        return super()._shards(agents, 1 if getattr(self, "share_parameters", False) else count)
+
+
+class _PooledNetworks(Pooled):
+    """A kind has one network, and each member's own price shifts its scores."""
+
+    learner: DeepLearner
+
+    def setup(self, env: LocalEnv, seed: int) -> None:
+        super().setup(env, seed)
+        self._price = torch.zeros(env.n_agents, env.slots, env.n_resources)
+
+    def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
+        self._price = price.clone()
+        return super().learn(price, steps, seed)
+
+    def policy(self) -> Policy:
+        agents = self.learner._agents
+        if agents.env.box is not None or agents._settings.share_parameters:
+            return super().policy()
+        return agents.policy_of(torch.from_numpy(self._kinds.sort), self._price)
+
+    def state_dict(self) -> State:
+        return super().state_dict() | {"price": self._price}
+
+    def load_state_dict(self, state: State) -> None:
+        super().load_state_dict(state)
+        self._price = state["price"]
 
 
 def agent_mean(values: Tensor, active: Tensor | None) -> Tensor:

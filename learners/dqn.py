@@ -64,8 +64,8 @@ class DQNAgents(DeepAgents):
         """The weights of the target networks, [N, P]."""
         return self._loss.target_value_network_params["weights"].data
 
-    def _price_bias(self) -> Tensor:
-        return self._action_prices() / self._unit()
+    def _bias(self, prices: Tensor, rows: Tensor | slice) -> Tensor:
+        return prices / self._unit()[rows]
 
     def _explore(self, scores: Tensor) -> Tensor:
         s = self._settings

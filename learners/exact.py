@@ -10,6 +10,7 @@ from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement
 from dcc.agents.policy import Policy
+from dcc.agents.pooled import Pooled
 from dcc.arrays import Array, State
 from dcc.errors import warn
 from dcc.exact.chains import Chains
@@ -66,9 +67,49 @@ class ExactLearner(LocalLearner):
     def _learned_chains(self) -> Chains:
         return self._estimator.chains
 
+    def _pooled(self) -> LocalLearner:
+        return PooledTables(self, self.tolerance)
+
     def state_dict(self) -> State:
         return {"values": self._values, "prices": self._prices}
 
     def load_state_dict(self, state: State) -> None:
         self._values = state["values"].astype(self._values.dtype, copy=False)
         self._prices = state["prices"]
+
+
+class PooledTables(ExactLearner, Pooled):
+    """A kind counts its transitions together, and each member plans on those at its own price."""
+
+    answers_any_price = True
+
+    def __init__(self, learner: LocalLearner, tolerance: float = ExactLearner.tolerance) -> None:
+        Pooled.__init__(self, learner)
+        vars(self).update(tolerance=tolerance, replans=True)
+
+    def setup(self, env: LocalEnv, seed: int) -> None:
+        ExactLearner.setup(self, env, seed)
+        Pooled.setup(self, env, seed)
+        self._adopt()
+
+    def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
+        metrics = None
+        if steps:
+            metrics = Pooled.learn(self, price, steps, seed)
+            self._prices[:] = np.nan  # every plan is out of date
+            self._adopt()
+        ExactLearner.learn(self, price, 0, seed)
+        return metrics
+
+    def state_dict(self) -> State:
+        return ExactLearner.state_dict(self) | Pooled.state_dict(self)
+
+    def load_state_dict(self, state: State) -> None:
+        ExactLearner.load_state_dict(self, state)
+        Pooled.load_state_dict(self, state)
+        self._adopt()
+
+    def _adopt(self) -> None:
+        chains = self.learner._learned_chains()
+        assert chains is not None
+        self._estimator = Estimator(self._env, chains.of(self._kinds.sort))

@@ -69,11 +69,11 @@ class PPOAgents(DeepAgents):
     def _distribution(scores: Tensor, batch: TensorDict) -> Distribution:
         return _Choice(scores + batch["offset"], batch.get("index", None))
 
-    def _price_bias(self) -> Tensor:
+    def _bias(self, prices: Tensor, rows: Tensor | slice) -> Tensor:
         # Only the change from the usual price: a large bias would stop an action from being tried.
-        usual = self._prices.mean
-        unit = self._deviation() + usual.abs()
-        return torch.where(unit > 0, _SENSITIVITY * (self._action_prices() - usual) / unit, 0.0)
+        usual = self._prices.mean[rows]
+        unit = self._deviation()[rows] + usual.abs()
+        return torch.where(unit > 0, _SENSITIVITY * (prices - usual) / unit, 0.0)
 
     def _explore(self, scores: Tensor) -> Tensor:
         return scores.softmax(1)

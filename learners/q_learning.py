@@ -17,6 +17,7 @@ from dcc.exact.chains import Chains
 from dcc.exact.planning import UNKNOWN
 from dcc.learners.counts import TransitionCounts, episode_length
 from dcc.learners.estimates import greedy_policy
+from dcc.learners.exact import PooledTables
 from dcc.machine import in_lanes
 from dcc.problem.sampling import pick
 from dcc.problem.slots import repeated
@@ -119,6 +120,9 @@ class QLearner(LocalLearner):
 
     def _learned_chains(self) -> Chains | None:
         return None if self.evaluation == "rollouts" else self._estimator.chains
+
+    def _pooled(self) -> LocalLearner | None:
+        return None if self.evaluation == "rollouts" else PooledTables(self)
 
     def state_dict(self) -> State:
         tables = {"q": self._q, "gain": self._gain, "prices": self._prices}

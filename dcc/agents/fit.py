@@ -102,23 +102,25 @@ def keeps_memory(actor: Callable[[Tensor], Any], inputs: Tensor) -> bool:
     return not torch.allclose(first, again, rtol=0, atol=1e-3 * size + noise, equal_nan=True)
 
 
-def check_table(problem: SharedResourceProblem, table: Array) -> None:
-    """Refuse probabilities [N, L, S, A] that are not a policy of this finite problem."""
+def check_table(problem: SharedResourceProblem, table: Array, agents: Array | None = None) -> None:
+    """Refuse probabilities [N, L, S, A] that are no policy of this finite problem's `agents`."""
     model = finite(problem).model
-    legal = model.tables.legal[model.kind]
-    if table.ndim != 4 or table[:, 0].shape != legal.shape:
+    shape = problem.n_agents, *model.tables.legal.shape[1:]
+    if table.ndim != 4 or table[:, 0].shape != shape:
         raise InputError(
             f"The policy has shape {list(table.shape)}, but the problem needs [agents, slots, "
-            f"states, actions] = [{len(legal)}, slots, {legal.shape[1]}, {legal.shape[2]}]."
+            f"states, actions] = [{shape[0]}, slots, {shape[1]}, {shape[2]}]."
         )
-    real = np.arange(legal.shape[1]) < model.tables.size[model.kind, None]
+    agents = np.arange(shape[0]) if agents is None else agents
+    kind = model.kind[agents]
+    real = np.arange(shape[1]) < model.tables.size[kind, None]
     for slot in range(table.shape[1]):
-        chances, legal = table[:, slot], model.tables.legal[model.kind + slot % model.period]
+        chances, legal = table[agents, slot], model.tables.legal[kind + slot % model.period]
         wrong = ~(np.abs(chances.sum(2) - 1) < 1e-4) | ((chances != 0) & ~legal).any(2)
         wrong = real & (wrong | (chances < 0).any(2))
         if wrong.any():
             agent, state = np.argwhere(wrong)[0]
             raise InputError(
-                f"The policy of {problem.names[agent]!r} in state {state}, slot {slot}, is "
+                f"The policy of {problem.names[agents[agent]]!r} in state {state}, slot {slot}, is "
                 f"{chances[agent, state].tolist()}: not a distribution over the legal actions."
             )

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 from torch import Tensor, nn
 
 from dcc.agents.local_env import LocalEnv
@@ -113,6 +114,18 @@ class LocalLearner(ABC):
 
     def _can_estimate(self) -> bool:
         return type(self).estimate is not LocalLearner.estimate
+
+    def _pooled(self) -> "LocalLearner | None":
+        """A `Pooled` of its own, for one of our learners whose agents can answer their prices."""
+        return None
+
+    def _rows(self, agents: Array) -> Array:
+        """The row that learns for each of its `agents`."""
+        return np.arange(len(agents))
+
+    def _shards(self, agents: Array, count: int) -> list[Array]:
+        """Its `agents` in at most `count` groups that learn apart just as they would together."""
+        return np.array_split(agents, min(count, len(agents)))
 
     def _learned_chains(self) -> Chains | None:
         """The model that one of our tabular learners plans on, on which its agents can rehearse."""

@@ -1,5 +1,6 @@
 """What a learner sees of the world: its own agents, and nothing of congestion or the others."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeAlias
@@ -10,13 +11,14 @@ from numpy.typing import ArrayLike
 from tensordict import TensorDict
 from torch import Tensor
 
+from dcc.alike import Alike
 from dcc.errors import InputError
 from dcc.problem.actions import Continuous
 from dcc.problem.base import SharedResourceProblem, history_of, period_of, space_of, usage_of
 from dcc.problem.clock import Clock, Criterion
 from dcc.problem.finite import finite
 from dcc.problem.metered import MeteredUsage
-from dcc.problem.simulator import Isolated, Remembering
+from dcc.problem.simulator import Isolated, Remembering, Simulator
 from dcc.problem.slots import slots_for
 from dcc.problem.tables import FiniteModel
 from dcc.settings import whole
@@ -49,6 +51,7 @@ class LocalEnv:
         bidding: bool = False,
     ) -> None:
         self._problem = problem
+        self._kin: Alike | None = None
         self.bidding = bidding
         self.agents = np.arange(problem.n_agents) if agents is None else np.asarray(agents)
         self.names = tuple(problem.names[agent] for agent in self.agents)
@@ -84,6 +87,22 @@ class LocalEnv:
         return LocalEnv(
             self._problem, agents, slots=self.slots, criterion=criterion, bidding=self.bidding
         )
+
+    def with_kin(self, kin: Alike) -> "LocalEnv":
+        """The view in which the copies of an agent may be run by any of its `kin` in the fleet.
+
+        That saves work where a problem steps all of its agents anyway.
+        """
+        env = copy.copy(self)
+        if kin.any and type(self._problem).simulator is SharedResourceProblem.simulator:
+            env._kin = kin
+        return env
+
+    def _simulator(self, copies: int, seed: int) -> Simulator:
+        if (kin := self._kin) is None:
+            return self._problem.simulator(copies, seed, self.agents.copy())
+        runners = kin.seats(copies)[kin.sort[self.agents]]
+        return self._problem.simulator(-(-copies // int(kin.counts.min())), seed, runners)
 
     def start(
         self, copies: int, seed: int, *, horizon: int | None = None, together: bool = False
@@ -144,7 +163,7 @@ class Episodes:
         self._env = env
         self._together = together
         self._horizon = horizon
-        simulator = env._problem.simulator(copies, seed, env.agents.copy())
+        simulator = env._simulator(copies, seed)
         self._simulator = (
             simulator if getattr(simulator, "isolated", False) else Isolated(simulator)
         )

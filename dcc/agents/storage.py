@@ -11,6 +11,7 @@ from dcc.admission.server import Server
 from dcc.agents.admitted import AdmittedPolicy, CutBack
 from dcc.agents.continuous import ContinuousPolicy, Idle, blended, joined
 from dcc.agents.policy import Abstaining, Blend, Joined, Sparing, TablePolicy
+from dcc.agents.shared import ByCohort
 from dcc.agents.values import ValueTable
 from dcc.arrays import Array, State
 
@@ -34,6 +35,9 @@ def policy_state(policy: nn.Module) -> State:
     if isinstance(policy, Joined):
         parts = [policy_state(part) for part in policy.policies]
         return {"type": "joined", "groups": policy.groups, "policies": parts}
+    if type(policy) is ByCohort:
+        cohort = policy.alike.sort
+        return {"type": "cohorts", "cohort": cohort, "policy": policy_state(policy.policy)}
     if type(policy) is ValueTable:
         return {"type": "values", "values": policy.values}
     if isinstance(policy, AdmittedPolicy):
@@ -74,6 +78,8 @@ def restore_policy(
         case "blend":
             parts = [restore_policy(part, blank, agents) for part in state["policies"]]
             return blended(parts, state["weights"])
+        case "cohorts":
+            return ByCohort(restore_policy(state["policy"], blank, agents), state["cohort"])
         case "joined":
             groups = [np.asarray(group) for group in state["groups"]]
             pairs = zip(state["policies"], groups, strict=True)

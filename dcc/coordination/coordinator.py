@@ -22,6 +22,7 @@ from dcc import plugins
 from dcc.agents.choice import Learners, assign, describe_groups, measuring_episodes, named
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
+from dcc.alike import Alike
 from dcc.arrays import Array, State
 from dcc.coordination import diagnosis
 from dcc.coordination.admission import WithinRisk, admission_for
@@ -40,10 +41,12 @@ from dcc.errors import InputError, require_finite, warn
 from dcc.exact.bound import Bounds
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Parts, Role, SlotReport, StepReport
+from dcc.pool.pooling import Groups, cohorts_of, pooled
 from dcc.pool.remote import RemotePool
 from dcc.problem.base import SharedResourceProblem, action_kind, period_of, usage_of
 from dcc.problem.foreign import refuse_as_problem
 from dcc.problem.given import per_agent
+from dcc.problem.kinds import kinds_of
 from dcc.problem.memory import require_memory
 from dcc.problem.slots import slots_for
 from dcc.seeding import derive_seed
@@ -94,7 +97,7 @@ class ConstraintCoordinator(Trainer):
         self._admission = admission = admission_for(problem, s, self.learners)
         bidding = admission.name == "bids"
         env = LocalEnv(problem, slots=s.slots, criterion=s.criterion, bidding=bidding)
-        if s.ray_address is None:
+        if s.ray_address is None and not s.pool:
             require_memory(problem, env.clock)
         self._schedule = Schedule(s, problem, env.clock, self.learners)
         steps, rounds = self._schedule.steps, self._schedule.rounds
@@ -115,7 +118,10 @@ class ConstraintCoordinator(Trainer):
         self._trend = diagnosis.Trend()
         self._inherited_steps = 0
         self._abstention: StepReport  # as last measured, for the diagnosis
-        agents = env, self._groups, derive_seed(s.seed, "setup"), s.episodes
+        groups, self._cohorts = self._groups, Alike.none(problem.n_agents)
+        if s.pool:
+            groups, self._cohorts = self._pooled(env)
+        agents = env, groups, self._cohorts, derive_seed(s.seed, "setup"), s.episodes
         ray = s.workers, s.ray_address, s.patience
         self._pool = RemotePool(ray, *agents) if s.workers or s.ray_address else AgentPool(*agents)
         self._selection = Selection(admission, self._pool, s, self._limits)
@@ -127,7 +133,8 @@ class ConstraintCoordinator(Trainer):
         if self.settings.gradient == "spsa":
             self._pool.fork()
             probe = partial(solve, probe=True)
-            spsa = SPSA(probe, theta, estimate, now.steps.perturbation, self._limits.most, now.rng)
+            signs = self._cohorts.led(now.rng.choice([-1.0, 1.0], theta.shape))
+            spsa = SPSA(probe, theta, estimate, now.steps.perturbation, self._limits.most, signs)
             solution = solve(theta, estimate.congestion)
             sensitivities = spsa.sensitivities(solution, self.clock, now.steps.price)
         else:
@@ -182,7 +189,7 @@ class ConstraintCoordinator(Trainer):
         curvature = now.estimate.curvature * (s.theta_step is None)  # a given step is taken as is
         descent = Descent(reported * now.steps.theta, curvature, self._limits)
         proposal = self._optimizer.step(*_own(theta, gradient), descent)
-        proposal = np.broadcast_to(proposal, theta.shape)
+        proposal = self._cohorts.led(np.broadcast_to(proposal, theta.shape))
         require_finite(proposal, "budget", self.problem.names)
         self.theta = self._limits.project(proposal)
         if s.warm_start == "last":
@@ -200,7 +207,7 @@ class ConstraintCoordinator(Trainer):
         estimate, price = self._prices()
         usual = (price * self._limits.most).mean((0, 1)) / self._limits.most
         noise = self._schedule.jitter(finished) * usual * rng.normal(size=price.shape)
-        price = np.maximum(price + noise, estimate.congestion)
+        price = np.maximum(price + self._cohorts.led(noise), estimate.congestion)
         self._pool.link.lose(s.missing * (self.round > 0), rng, self._selection.last)
         opening = self._best_response(price, 0)
         if self._schedule.uncalibrated.any() and self.round.bit_count() <= 1:  # ever more rarely
@@ -266,6 +273,18 @@ class ConstraintCoordinator(Trainer):
         self._pool.hold(Role.ABSTAINING, but_for)
         return self._pool.measure_slots(Role.ABSTAINING, seed)
 
+    def _pooled(self, env: LocalEnv) -> tuple[Groups, Alike]:
+        """The learners and the cohorts under `pool`."""
+        problem, limits, kinds = self.problem, self._limits, kinds_of(self.problem)
+        traits = [problem.weights, limits.floor, limits.ceiling]
+        cohorts = cohorts_of(self._groups, kinds, *traits, self.theta)
+        if isinstance(self._admission, WithinRisk) or env.box is not None:
+            cohorts = Alike.none(problem.n_agents)
+        if self.settings.ray_address is None:
+            require_memory(problem, env.clock, len(cohorts.leaders))
+        traits += [self.theta] * (self.settings.theta_step == 0)
+        return pooled(self._groups, kinds, traits), cohorts
+
     def _tell_multipliers(self, iteration: int, **arrays: Array) -> None:
         iteration += self.round * self.settings.iterations + 1
         event = MultiplierEvent(round=self.round + 1, iteration=iteration, **copy.deepcopy(arrays))
@@ -284,6 +303,7 @@ class ConstraintCoordinator(Trainer):
             clock=self.clock,
             rounds=self.round,
             best_round=self._selection.best.round,
+            pool=self._pool.pooled_samples() if self.settings.pool else None,
             numbers_sent=self._pool.sent,
             numbers_received=self._pool.received,
             **final._asdict() | self._progress() | self._bound_fields(self.bounds),
@@ -339,7 +359,8 @@ class ConstraintCoordinator(Trainer):
             theta[known] = previous.clock.overall(previous.theta)[sources, None]
         if previous.clock == self.clock:
             self._selection.last.profile[known] = previous._selection.last.profile[sources]
-        self.theta = self._limits.project(theta)
+        self.theta = self._limits.project(self._cohorts.led(theta))
+        self._selection.last.profile[:] = self._cohorts.led(self._selection.last.profile)
         if legacy.learned.all():
             self._inherited_steps = previous._inherited_steps + previous.learning_steps
         if legacy.losses:
@@ -355,7 +376,8 @@ class ConstraintCoordinator(Trainer):
         settings = settings_of(self.settings)
         return {
             "method": "dcc",
-            **{key: value for key, value in settings.items() if key not in ("admission", "risk")},
+            **{key: x for key, x in settings.items() if key not in ("admission", "risk", "pool")},
+            **({"pool": True} if self.settings.pool else {}),
             **self._admission.describe(),
             "steps": self.steps,
             "rounds": self.rounds,

@@ -42,10 +42,10 @@ def from_multipliers(solution: Solution, theta: Array, slope: Array) -> Sensitiv
 class SPSA:
     """Two more solves, at (theta_i + e, theta_(-i)) and (theta_i, theta_(-i) + e).
 
-    Each e is plus or minus `width` (in the others' load, times the weight), turned back where it
-    would leave the range, which ends at `most` [N, 1, K]. The
-    constructor runs both: `solve(theta, congestion)` must use the same
-    random numbers every time, and leave the learners as they were for the unperturbed solve.
+    Each e is `width` times a random one of `signs` (in the others' load, times the weight), turned
+    back where it would leave the range, which ends at `most` [N, 1, K]. The constructor runs both:
+    `solve(theta, congestion)` must use the same random numbers every time, and leave the learners
+    as they were for the unperturbed solve.
     """
 
     def __init__(
@@ -55,9 +55,9 @@ class SPSA:
         estimate: CongestionEstimate,
         width: Array,
         most: Array,
-        rng: np.random.Generator,
+        signs: Array,
     ) -> None:
-        shift = width * rng.choice([-1.0, 1.0], theta.shape)
+        shift = width * signs
         self._theta, self._most = theta, most
         self._own_shift = np.where((theta + shift < 0) | (theta + shift > most), -shift, shift)
         shift = shift * estimate.weights

@@ -1,6 +1,7 @@
 """Handing what one fleet has learned to another, in which agents may have joined or left."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
+from dcc.agents.pooled import Pooled
 from dcc.arrays import Array, State
 from dcc.errors import InputError
 from dcc.pool.local import AgentPool
@@ -41,35 +43,48 @@ def inherit(
     state, learned = pool.state_dict(), np.zeros(problem.n_agents, bool)
     fates: dict[str, Array] = {}
     kept: str | None
-    olds = earlier_pool.learners, earlier_pool.members, earlier_pool.state_dict()["groups"]
-    for learner, agents, group in zip(pool.learners, pool.members, state["groups"], strict=True):
+    olds = list(_holders(earlier_pool, earlier_pool.state_dict()))
+    for learner, agents, row_of, group, (holder, key) in _holders(pool, state):
         env = pool.env.subgroup(agents)
-        for old_learner, old_agents, old in zip(*olds, strict=True):
-            related = np.isin(matches[agents], old_agents)
+        for old_learner, old_agents, old_row_of, old, (old_holder, old_key) in olds:
+            old_rows = np.where(matches[agents] < 0, -1, old_row_of[matches[agents]])
+            related, old_names = old_rows >= 0, [earlier.names[agent] for agent in old_agents]
             causes = changes + ["the learner is another"] * (type(learner) is not type(old_learner))
             whole = related & same[agents] & (not causes)
             for chosen in (rows for rows in (whole, related & ~whole) if rows.any()):
-                sources = np.searchsorted(old_agents, matches[agents][chosen])
-                copier = _RowCopier(
-                    list(env.names), np.flatnonzero(chosen), sources, len(old_agents)
-                )
+                rows = np.flatnonzero(chosen)
+                copier = _RowCopier(list(env.names), rows, old_rows[chosen], old_names)
+                states, heirs = (holder[key], old_holder[old_key]), np.isin(row_of, rows)
                 if chosen is whole:
-                    new, kept = copier.copy(group["learner"], old["learner"]), "everything"
+                    new, kept = copier.copy(*states), "everything"
                 else:
-                    new, kept = _carry_over(learner, env, group["learner"], old["learner"], copier)
+                    new, kept = _carry_over(learner, env, *states, copier)
                 if copier.misfit:
                     kept = None
                     causes = causes or ["the learner's arrays have other shapes"]
                 elif kept:
-                    group["learner"], learned[agents[chosen]] = new, True
+                    holder[key], learned[heirs] = new, True
                     group["changed"] = group["changed"] or old["changed"]
                 if kept != "everything":
                     fate = f"only budgets{f' and {kept}' if kept else ''}, because "
                     fate += " and ".join(causes or ["the costs or the start have changed"])
-                    fates.setdefault(fate, np.zeros_like(learned))[agents[chosen]] = True
+                    fates.setdefault(fate, np.zeros_like(learned))[heirs] = True
     pool.load_state_dict(state)
     losses += [f"Agent {some_of(problem.names, who)}: {fate}." for fate, who in fates.items()]
     return Legacy(matches, learned, losses)
+
+
+def _holders(pool: AgentPool, state: State) -> Iterator[tuple[Any, ...]]:
+    """For each group: its learner, the agents whose rows that has, each agent's row or -1, the
+    group's state, and where in it the learner's lies. Under `pool`, a row serves a whole kind.
+    """
+    for learner, agents, group in zip(pool.learners, pool.members, state["groups"], strict=True):
+        row_of, place = np.full(pool.env.n_agents, -1), (group, "learner")
+        row_of[agents] = rows = learner._rows(agents)
+        if isinstance(learner, Pooled):
+            learner, place = learner.learner, (group["learner"], "shared")
+        first = agents[np.unique(rows, return_index=True)[1]]
+        yield learner, first, pool.cohorts.led(row_of), group, place
 
 
 def _match(
@@ -119,15 +134,16 @@ def _carry_over(
 class _RowCopier:
     """Copies agents' rows between two states. What has no agent axis stays as it was set up."""
 
-    def __init__(self, names: list[str], rows: Array, sources: Array, old_size: int) -> None:
-        self._names, self._heirs = set(names), {names[row] for row in rows}
-        self._rows, self._sources, self._sizes = rows, sources, (len(names), old_size)
+    def __init__(self, names: list[str], rows: Array, sources: Array, old_names: list[str]) -> None:
+        self._names = set(names)
+        self._heirs = {names[row]: old_names[at] for row, at in zip(rows, sources, strict=True)}
+        self._rows, self._sources, self._sizes = rows, sources, (len(names), len(old_names))
         self.misfit = False  # whether some network had another shape
 
     def copy(self, new: Any, old: Any) -> Any:
         if isinstance(new, dict) and isinstance(old, dict):
             if new and set(new) <= self._names:  # a learner that keeps a state for each agent
-                return {name: old[name] if name in self._heirs else new[name] for name in new}
+                return new | {name: old[self._heirs[name]] for name in new.keys() & self._heirs}
             return {key: self.copy(value, old.get(key)) for key, value in new.items()}
         if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
             return [self.copy(*pair) for pair in zip(new, old, strict=True)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.coordination.enforcement import EPISODE_FACTOR
-from dcc.coordination.turns import accept_in_turn
+from dcc.coordination.turns import accept_by_cohort, accept_in_turn
 from dcc.exact.load import Load
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import Role, StepReport
@@ -29,7 +29,10 @@ def refine(
             break
         able &= pool.listen()
         proposal = report.replaced(able, pool.measure_steps(Role.PROPOSAL, seed, EPISODE_FACTOR))
-        take = accept_in_turn(problem, pool.clock, report, proposal)
+        if pool.cohorts.any:
+            take = accept_by_cohort(problem, pool.clock, report, proposal, pool.cohorts)
+        else:
+            take = accept_in_turn(problem, pool.clock, report, proposal)
         pool.choose(Role.FINAL, Role.PROPOSAL, take)
         report, refined = report.replaced(take, proposal), refined | take
     return report, refined

@@ -30,7 +30,11 @@ def reallocate(
     `idle` reports on the abstaining policies.
     """
     entries = problem.n_agents * pool.clock.slots * pool.env.model.tables.legal[0].size
-    if entries > _MOST_ENTRIES or not (options := _ladder(pool, report, idle, seed)):
+    if (
+        entries > _MOST_ENTRIES
+        or pool.cohorts.any
+        or not (options := _ladder(pool, report, idle, seed))
+    ):
         return report, np.zeros(problem.n_agents, bool)
     choice = _search(
         menu_of(problem, pool.clock, list(options.values())), largest_loads(problem).sum(1)

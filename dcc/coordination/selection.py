@@ -63,7 +63,8 @@ class Selection:
         self._accept: Acceptance | None = incumbent.if_cheaper
         if settings.keep == "last" or not admission.compares_rounds:
             self._accept = None
-        elif tables and np.isinf(limits.most_load).all():  # two rounds' budgets could break a cap
+        elif tables and np.isinf(limits.most_load).all() and not pool.cohorts.any:
+            # Under a cap, the budgets of two rounds could add up to too much.
             self._accept = incumbent.agent_by_agent
 
     def mix(self, parts: Parts, theta: Array, congestion: Array, price: Array, seed: int) -> None:

@@ -88,10 +88,13 @@ class Settings:
     """Finishing passes in which tabular learners answer a price for each single step."""
 
     episodes: Count = 128
-    """Episodes run to measure a policy, for learners that cannot estimate it themselves."""
+    """Episodes run to measure a policy. By default fewer where learners estimate it too."""
 
     missing: Annotated[float, Field(ge=0, lt=1)] = 0.0
     """The chance that an agent's report of a round is lost, to study unreliable links."""
+
+    pool: bool = False
+    """Whether agents of one kind share their samples, and one model or network."""
 
     workers: Whole = 0
     """Ray actors that share the agents between them. With 0 they all stay in this process."""

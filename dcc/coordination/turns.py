@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numba import njit
 
+from dcc.alike import Alike
 from dcc.arrays import Array
 from dcc.exact.load import NOISE, Load, add_agent, without_agent
 from dcc.exact.others import averaged, each_against_others
@@ -18,6 +19,8 @@ from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
 from dcc.problem.model import padded
 from dcc.problem.slots import repeated
+
+_MOST_COHORTS = 128  # that are tried in one pass
 
 
 class Menu:
@@ -103,7 +106,40 @@ def accept_in_turn(
     return np.asarray(menu.turn(choice, menu.best_first(choice))[0] == 1)
 
 
-@njit(cache=True)
+def accept_by_cohort(
+    problem: SharedResourceProblem,
+    clock: Clock,
+    present: StepReport,
+    proposed: StepReport,
+    cohorts: Alike,
+) -> Array:
+    """As `accept_in_turn`, for agents that swap a whole cohort at a time."""
+    load, rows = Load.coarse(problem), cohorts.leaders
+    if load.amounts.is_single:
+        load, index = load.among(cohorts), np.arange(len(rows))
+        present, proposed = (StepReport(x.cost[rows], x.profile[rows]) for x in (present, proposed))
+    else:
+        index = cohorts.sort
+
+    def cost(take: Array) -> float:
+        report = present.replaced(take[index], proposed)
+        return float((report.cost + load.paid(*report[1:], clock.weights)) @ load.counts)
+
+    price = load.crowding(*present[1:]).added * clock.weights[:, None]
+    change = (
+        proposed.cost - present.cost + (price * (proposed.profile - present.profile)).sum((1, 2))
+    )
+    change = np.bincount(index, change * load.counts)
+    take = np.zeros(len(rows), bool)
+    least = cost(take)
+    for cohort in np.argsort(change, kind="stable")[: min((change < 0).sum(), _MOST_COHORTS)]:
+        take[cohort] = True
+        found = cost(take)
+        take[cohort], least = found < least, min(found, least)
+    return np.asarray(take[cohorts.sort])
+
+
+@njit(cache=True, nogil=True)
 def _turn(
     order: Array,
     choice: Array,

@@ -5,11 +5,13 @@ Tails too thin to matter are cut off, so that a step takes about N times the loa
 Several amounts go the way of `dcc.exact.others`.
 """
 
+import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numba import njit
 
+from dcc.alike import FEW, Alike
 from dcc.arrays import Array
 from dcc.exact.lattice import Lattice
 from dcc.exact.others import averaged, each_against_others
@@ -47,6 +49,8 @@ class Load:
     ) -> None:
         self.resources, self.amounts, self.lattices = resources_of(problem), amounts, lattices
         self._weights, self._sizes = problem.weights, problem.weights[..., None] * amounts.values
+        self.counts = np.ones(problem.n_agents, np.int64)
+        """For how many agents each row stands."""
         self._slots = slots = np.arange(period_of(problem))[:, None]
         # A lattice has points below the smallest use, where a curve need not be defined.
         self.unit_costs = [
@@ -85,18 +89,32 @@ class Load:
             lattices.append(Lattice.of(sizes, finest, points))
         return cls(problem, amounts, lattices)
 
+    def among(self, alike: Alike) -> Self:
+        """The same load, with one row for each sort of agent. They must use single amounts."""
+        few, rows = copy.copy(self), alike.leaders
+        few.lattices = [
+            x._replace(levels=x.levels[rows], share=x.share[rows]) for x in self.lattices
+        ]
+        few.amounts, few.counts = Amounts(self.amounts.values[rows]), alike.counts
+        few._weights, few._sizes = self._weights[rows], self._sizes[rows]
+        return few
+
     def chances(self, profile: Array, by_amount: Array | None) -> Array:
         """How likely each agent is to add each of its levels, [N, T, K, M]."""
         return np.asarray(self.amounts.chances(profile, by_amount) * self._share)
 
     def crowding(self, profile: Array, by_amount: Array | None) -> Crowding:
+        if (alike := self._alike(profile)).any:
+            own, added, *shape, _ = self.among(alike).crowding(profile[alike.leaders], None)
+            return Crowding(own[alike.sort], added := added[alike.sort], shape[0], shape[1], added)
         chances, each = self.chances(profile, by_amount), []
         for k, resource in enumerate(self.resources):
             # Differences over a typical use, within the loads on which the curve was checked.
             most, least = self._sizes[:, k, -1], self._sizes[:, k].min()
-            w = most.mean()
+            whole = (most * self.counts).sum()
+            w = whole / self.counts.sum()
             loads = self.lattices[k].loads.clip(least, None) * (self.lattices[k].loads > 0)
-            loads = np.minimum(loads, most.sum() + least - 2 * w) + w * np.arange(3)[:, None, None]
+            loads = np.minimum(loads, whole + least - 2 * w) + w * np.arange(3)[:, None, None]
             d = resource.unit_cost(loads, self._slots)
             shapes = np.array([(d[2] - d[1]) / w, np.diff(loads * d, 2, axis=0)[0] / w**2])
             each.append(self._expected(k, chances[:, :, k], shapes))
@@ -112,12 +130,19 @@ class Load:
 
     def paid(self, profile: Array, by_amount: Array | None, step_weights: Array) -> Array:
         """What each agent pays for the resources, [N], as a mean over the steps."""
+        if (alike := self._alike(profile)).any:
+            return self.among(alike).paid(profile[alike.leaders], None, step_weights)[alike.sort]
         chances, paid = self.chances(profile, by_amount), np.zeros(len(profile))
         used = profile[..., None] * self.amounts.shares(by_amount)
         for k, weights in enumerate(self._weights.T):
             own = self._expected(k, chances[:, :, k], None)[0] * weights[:, None, None]
             paid += ((own * used[:, :, k]).sum(2) * step_weights).sum(1)
         return paid
+
+    def _alike(self, profile: Array) -> Alike:
+        if len(profile) <= FEW or not self.amounts.is_single or self.counts.max() > 1:
+            return Alike.none(len(profile))
+        return Alike.of(profile, self._weights, self._sizes)
 
     @property
     def _share(self) -> Array:
@@ -131,7 +156,8 @@ class Load:
             own, added = np.empty_like(by_step), np.empty_like(by_step)
             shape = np.zeros((len(by_step), 2))
             tables = total, unit, np.zeros((2, *total.shape)) if shapes is None else shapes
-            in_lanes(_crowding, len(by_step), by_step, levels.ravel(), *tables, (own, added, shape))
+            agents = by_step, levels.ravel(), self.counts
+            in_lanes(_crowding, len(by_step), *agents, *tables, (own, added, shape))
             return own.T[..., None], added.T[..., None], shape.T
         chances, everyone = np.ascontiguousarray(chances), np.arange(len(levels))
         steps = chances.shape[1]
@@ -152,7 +178,14 @@ def _crowding(steps: Array, *arguments: Any) -> None:
 
 @njit(cache=True)
 def _crowding_at(
-    step: int, profile: Array, levels: Array, total: Array, unit: Array, shapes: Array, results: Any
+    step: int,
+    profile: Array,
+    levels: Array,
+    counts: Array,
+    total: Array,
+    unit: Array,
+    shapes: Array,
+    results: Any,
 ) -> None:
     probabilities, slot = profile[step], step % len(total)
     total, unit, shapes = total[slot], unit[slot], shapes[:, slot]
@@ -162,7 +195,7 @@ def _crowding_at(
     low = high = 0
     for agent, p in enumerate(probabilities):
         if p > 0:
-            low, high = add_agent(everyone, low, high, p, levels[agent])
+            low, high = add_agents(everyone, low, high, p, levels[agent], counts[agent])
     for m in range(low, high + 1):
         shape[0] += everyone[m] * shapes[0, m]
         shape[1] += everyone[m] * shapes[1, m]
@@ -196,6 +229,30 @@ def add_agent(mass: Array, low: int, high: int, p: float, w: int) -> tuple[int, 
     while low < high and mass[low] < _THIN:
         low += 1
     return low, high
+
+
+@njit(cache=True)
+def add_agents(mass: Array, low: int, high: int, p: float, w: int, count: int) -> tuple[int, int]:
+    """As `add_agent`, for `count` of them, of whom a binomial number j add `w`."""
+    if count == 1:
+        return add_agent(mass, low, high, p, w)
+    first = last = min(int((count + 1) * p), count)  # the mode, from which the rest follow
+    chance = np.empty(count + 1)
+    chance[first] = whole = 1.0
+    while first > 0 and chance[first] > _THIN:
+        chance[first - 1] = chance[first] * first * (1 - p) / ((count - first + 1) * p)
+        first, whole = first - 1, whole + chance[first - 1]
+    while last < count and chance[last] > _THIN:
+        chance[last + 1] = chance[last] * (count - last) * p / ((last + 1) * (1 - p))
+        last, whole = last + 1, whole + chance[last + 1]
+    before = mass[low : high + 1] / whole
+    for m in range(low, high + last * w + 1):
+        mass[m] = 0.0
+    for j in range(first, last + 1):
+        after = mass[low + j * w :]
+        for m in range(len(before)):
+            after[m] += chance[j] * before[m]
+    return add_agent(mass, low + first * w, high + last * w, 0.0, 0)  # which cuts off the tails
 
 
 @njit(cache=True)

@@ -5,7 +5,7 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.errors import warn
 from dcc.exact.chains import Chains
-from dcc.exact.cost import exact_costs
+from dcc.exact.cost import alike_under, exact_costs
 from dcc.exact.planning import greedy, plan
 from dcc.problem.base import SharedResourceProblem, period_of, usage_of
 from dcc.problem.clock import Clock, Criterion
@@ -17,7 +17,8 @@ _DEAR = 1e6  # the price of a full use, in ordinary differences of cost
 
 def never_cost(problem: SharedResourceProblem, *, criterion: Criterion = "discounted") -> float:
     """The least cost per agent of a fleet that keeps off the shared resources."""
-    return float(exact_costs(problem, never_table(problem, criterion), criterion)[0].mean())
+    table = never_table(problem, criterion)
+    return float(exact_costs(problem, table, criterion, alike_under(problem, table))[0].mean())
 
 
 def never_table(problem: SharedResourceProblem, criterion: Criterion = "discounted") -> Array:

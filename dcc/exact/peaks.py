@@ -7,7 +7,7 @@ from numba import njit
 
 from dcc.arrays import Array
 from dcc.exact.lattice import Lattice
-from dcc.exact.load import Load, add_agent
+from dcc.exact.load import Load, add_agent, add_agents
 from dcc.machine import in_lanes
 
 RARE = 1e-3
@@ -31,7 +31,7 @@ def peaks(load: Load, chances: Array, steps: Array | None = None) -> Peaks:
     for k, (resource, lattice) in enumerate(zip(load.resources, load.lattices, strict=True)):
         by_step = np.ascontiguousarray(chances[:, :, k].swapaxes(0, 1))
         falling = np.argsort(-lattice.loads, kind="stable")
-        given = by_step, lattice, falling, resource.room(steps)
+        given = by_step, load.counts, lattice, falling, resource.room(steps)
         in_lanes(_peaks, len(steps), *given, (found[0, k], found[1, k]))
         found[0, k] += resource.outside(steps)
     return Peaks(found[0].T, found[1].T)
@@ -39,16 +39,23 @@ def peaks(load: Load, chances: Array, steps: Array | None = None) -> Peaks:
 
 @njit(cache=True, nogil=True)
 def _peaks(
-    steps: Array, chances: Array, lattice: Lattice, falling: Array, room: Array, found: Any
+    steps: Array,
+    chances: Array,
+    counts: Array,
+    lattice: Lattice,
+    falling: Array,
+    room: Array,
+    found: Any,
 ) -> None:
     mass, spare = np.zeros(len(falling)), np.zeros(len(falling))
     for step in steps:
         mass[0], low, high = 1.0, 0, 0
         for agent, levels in enumerate(lattice.levels):
+            p = chances[step, agent, 0]
             if len(levels) > 1:
                 low, high = _add_amounts(mass, spare, low, high, chances[step, agent], levels)
-            elif chances[step, agent, 0] > 0:
-                low, high = add_agent(mass, low, high, chances[step, agent, 0], levels[0])
+            elif p > 0:
+                low, high = add_agents(mass, low, high, p, levels[0], counts[agent])
         tail = 0.0
         for m in falling:
             if low <= m <= high:

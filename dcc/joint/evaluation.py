@@ -12,7 +12,7 @@ from dcc.agents.policy import Policy
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.exact.chains import Chains
-from dcc.exact.cost import exact_costs, exact_usage
+from dcc.exact.cost import alike_under, exact_costs, exact_usage
 from dcc.intervals import half_width
 from dcc.joint.compiled import Dynamics, Simulation
 from dcc.joint.controller import served_by
@@ -78,11 +78,13 @@ def evaluate(
     env, policy = fitted_env(problem, policy, slots), served_by(problem, policy, **lost)
     if isinstance(policy, AdmittedPolicy):
         return under_admission(problem, policy, Clock(problem.discount, env.slots, criterion))
-    check_table(problem, table := policy.tabulate(env))
-    costs, usage, by_amount = exact_costs(problem, table, criterion)
+    alike = alike_under(problem, table := policy.tabulate(env))
+    check_table(problem, table, alike.leaders)
+    costs, usage, by_amount = exact_costs(problem, table, criterion, alike)
     if criterion == "average" and capacities(problem):  # the first steps must keep to it too
-        by_amount = np.concatenate([exact_usage(problem, table, "discounted")[1], by_amount], 1)
-    return Evaluation(costs, usage, loads=Loads.exact(problem, by_amount))
+        opening = exact_usage(problem, table, "discounted", alike.leaders)[1]
+        by_amount = np.concatenate([opening, by_amount], 1)
+    return Evaluation(costs, usage, loads=Loads.exact(problem, by_amount, alike))
 
 
 def under_admission(

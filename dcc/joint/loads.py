@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcc.alike import Alike
 from dcc.arrays import Array
 from dcc.exact.load import Load
 from dcc.exact.peaks import peaks
@@ -23,10 +24,10 @@ class Loads:
     clearing_price: Array | None = None  # [T, K] per unit of load, in each of the first steps
 
     @classmethod
-    def exact(cls, problem: SharedResourceProblem, by_amount: Array) -> "Loads":
-        """Of independent agents, whose usage in each step is `by_amount` [N, T, K, M]."""
-        amounts = usage_of(problem).exact_amounts()
-        found = peaks(Load.fine(problem, amounts), amounts.chances(by_amount.sum(3), by_amount))
+    def exact(cls, problem: SharedResourceProblem, by_amount: Array, alike: Alike) -> "Loads":
+        """Of independent agents, whose sorts' usage in each step is `by_amount` [C, T, K, M]."""
+        load = Load.fine(problem, usage_of(problem).exact_amounts()).among(alike)
+        found = peaks(load, load.amounts.chances(by_amount.sum(3), by_amount))
         return cls(found.load.max(0), found.overload.max(0).clip(0, 1))
 
     def or_worse(self, other: "Loads") -> "Loads":

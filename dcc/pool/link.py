@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dcc.agents.local_env import LocalEnv
+from dcc.alike import Alike
 from dcc.pool.messages import SlotReport, StepReport
 
 R = TypeVar("R", SlotReport, StepReport)
@@ -13,8 +14,8 @@ R = TypeVar("R", SlotReport, StepReport)
 class Link:
     """Loses each agent's reports of an exchange by chance. Nothing of a lost one gets through."""
 
-    def __init__(self, env: LocalEnv) -> None:
-        self._clock = env.clock
+    def __init__(self, env: LocalEnv, cohorts: Alike) -> None:
+        self._clock, self._cohorts = env.clock, cohorts
         self.lost = np.zeros(env.n_agents, bool)
         self._chance, self._rng = 0.0, np.random.default_rng(0)
 
@@ -24,7 +25,7 @@ class Link:
         self.redraw()
 
     def redraw(self) -> None:
-        self.lost = self._rng.random(len(self.lost)) < self._chance
+        self.lost = self._cohorts.led(self._rng.random(len(self.lost))) < self._chance
 
     def mend(self) -> None:
         """From now on, lose nothing."""

@@ -11,18 +11,20 @@ from dcc.agents.continuous import joined
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Joined, Policy, TablePolicy
+from dcc.agents.shared import ByCohort
 from dcc.agents.storage import restore_policy
 from dcc.agents.values import ValueTable, checked_values
+from dcc.alike import Alike
 from dcc.arrays import Array, State
 from dcc.exact.chains import Chains
 from dcc.pool.group import AgentGroup
 from dcc.pool.link import Link, R
 from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
 from dcc.pool.networks import NetworkGroup
+from dcc.pool.pooling import Groups
 from dcc.pool.tables import TableGroup
 
 Call = tuple[str, tuple[Any, ...]]
-Groups = Sequence[tuple[LocalLearner, Array]]  # each learner, with its agents' positions
 
 
 def make_group(learner: LocalLearner, env: LocalEnv, seed: int, episodes: int) -> AgentGroup:
@@ -30,24 +32,29 @@ def make_group(learner: LocalLearner, env: LocalEnv, seed: int, episodes: int) -
 
 
 class AgentPool:
-    """All groups of agents, in this process. Methods are a group's, on whole-fleet arrays."""
+    """All groups of agents, in this process. Methods are a group's, on whole-fleet arrays.
 
-    def __init__(self, env: LocalEnv, groups: Groups, seed: int, episodes: int) -> None:
-        self.env, self.clock = env, env.clock
+    A group's `members` are only the leaders of `cohorts`, and answer for the rest.
+    """
+
+    def __init__(
+        self, env: LocalEnv, groups: Groups, cohorts: Alike, seed: int, episodes: int
+    ) -> None:
+        self.env, self.clock, self.cohorts = env, env.clock, cohorts
         self.learners = [learner for learner, _ in groups]
-        self.members = [agents for _, agents in groups]
+        self.members = [self._leaders(agents) for _, agents in groups]
         self._groups: list[AgentGroup] = []  # those in this process
         self.sent = self.received = 0  # numbers, by each agent
         self._rehearsed_steps = 0  # on the simulator, after the last round
         self.late = np.zeros(env.n_agents, bool)  # whose answers in this round are old ones
-        self.link = Link(env)
+        self.link = Link(env, cohorts)
         self._seed, self._episodes = seed, episodes
         self._start()
 
     @property
     def reported(self) -> Array:
         """Whose reports of this round the coordinator has, [N]."""
-        return ~(self.late | self.link.lost)
+        return ~(self.cohorts.led(self.late) | self.link.lost)
 
     def listen(self) -> Array:
         """Begin a new exchange, with its own lost reports. Returns who is heard in it, [N]."""
@@ -61,7 +68,7 @@ class AgentPool:
         for agents, answer in zip(self.members, answers, strict=True):
             for name, values in answer.items():
                 metrics.setdefault(name, np.full(self.env.n_agents, np.nan))[agents] = values
-        return metrics
+        return {name: self.cohorts.led(values) for name, values in metrics.items()}
 
     def hold(self, target: PolicyId, but_for: int | None = None) -> None:
         self._call("hold", target, but_for)
@@ -116,6 +123,20 @@ class AgentPool:
         learning, evaluation = zip(*self._call("samples"), strict=True)
         return max(learning), max(evaluation) + self._rehearsed_steps
 
+    def pooled_samples(self) -> dict[str, int]:
+        """Under `pool`: who draws samples, and how many the whole fleet has drawn."""
+        pairs = zip(self.learners, self.members, strict=True)
+        rows = np.array(
+            [(learner._rows(agents).max() + 1, len(agents)) for learner, agents in pairs]
+        )
+        learning, evaluation = (rows * self._call("samples")).sum(0).tolist()
+        return {
+            "kinds": int(rows[:, 0].sum()),
+            "cohorts": len(self.cohorts.leaders),
+            "fleet_learning_steps": learning,
+            "fleet_evaluation_steps": evaluation + self.env.n_agents * self._rehearsed_steps,
+        }
+
     def begin_round(self) -> None:
         """Before a round's first call."""
 
@@ -132,10 +153,11 @@ class AgentPool:
         """Collect a held policy. Training never does: it is for results and for watching."""
         pairs = zip(self._collect("policy_state", role), self.members, strict=True)
         parts = [restore_policy(state, self.blank_policy, agents) for state, agents in pairs]
-        if len(parts) == 1:
-            return parts[0]
         if not self.env.is_finite:
-            return joined(parts, self.members)
+            parts, members = self._for_all(parts)
+            return parts[0] if len(parts) == 1 else joined(parts, members)
+        if len(parts) == 1 and not self.cohorts.any:
+            return parts[0]
         return TablePolicy(self._gather([part.tabulate(self.env) for part in parts]))
 
     def abstaining_table(self) -> Array:
@@ -147,7 +169,8 @@ class AgentPool:
         parts = [restore_policy(state, self.blank_values, agents) for state, agents in pairs]
         if self.env.is_finite:
             return ValueTable(self._gather([part.values.numpy() for part in parts]))
-        return parts[0] if len(parts) == 1 else Joined(parts, self.members)
+        parts, members = self._for_all(parts)
+        return parts[0] if len(parts) == 1 else Joined(parts, members)
 
     def learned_chains(self) -> Chains | None:
         """Collect the models that learners plan on, with a row for each agent, if all have one."""
@@ -184,13 +207,27 @@ class AgentPool:
 
     def _set_up(self, agents: Array | None) -> tuple[LocalLearner, LocalEnv]:
         """A learner of just these agents, with their view of the problem."""
-        agents = self.env.agents if agents is None else agents
+        agents = self._leaders(self.env.agents if agents is None else agents)
         for group in self._groups:
             if np.array_equal(group.env.agents, agents):
                 return group.learner, group.env
         learner, env = self._learner_for(agents), self.env.subgroup(agents)
         learner.setup(env, self._seed)
         return learner, env
+
+    def _leaders(self, agents: Array) -> Array:
+        return agents[np.isin(agents, self.cohorts.leaders)]
+
+    def _view(self, agents: Array) -> LocalEnv:
+        return self.env.subgroup(agents).with_kin(self.cohorts)
+
+    def _for_all(self, parts: list[Any]) -> tuple[list[Any], list[Array]]:
+        """The groups' modules for their whole cohorts, and the agents that each then serves."""
+        if not self.cohorts.any:
+            return parts, self.members
+        leader = self.cohorts.led(self.env.agents)
+        members = [np.flatnonzero(np.isin(leader, leaders)) for leaders in self.members]
+        return [*map(ByCohort, parts, (leader[agents] for agents in members))], members
 
     def _learner_for(self, agents: Array) -> LocalLearner:
         """A copy of the learner that these agents were given, to be set up anew."""
@@ -199,7 +236,7 @@ class AgentPool:
 
     def _start(self) -> None:
         self._groups = [
-            make_group(learner, self.env.subgroup(agents), self._seed, self._episodes)
+            make_group(learner, self._view(agents), self._seed, self._episodes)
             for learner, agents in zip(self.learners, self.members, strict=True)
         ]
 
@@ -236,7 +273,7 @@ class AgentPool:
         return self._gather([np.full(len(agents), answer) for agents, answer in pairs])
 
     def _gather(self, parts: Sequence[Array]) -> Array:
-        whole = np.empty((self.env.n_agents, *parts[0].shape[1:]), parts[0].dtype)
+        whole = np.empty((len(self.cohorts.leaders), *parts[0].shape[1:]), parts[0].dtype)
         for agents, part in zip(self.members, parts, strict=True):
-            whole[agents] = part
-        return whole
+            whole[self.cohorts.sort[agents]] = part
+        return whole[self.cohorts.sort] if self.cohorts.any else whole

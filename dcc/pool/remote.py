@@ -7,13 +7,12 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from dcc.agents.local_env import LocalEnv
 from dcc.arrays import State
 from dcc.errors import InputError, TrainingError
 from dcc.pool.cluster import connect
-from dcc.pool.local import AgentPool, Call, Groups, make_group
+from dcc.pool.local import AgentPool, Call, make_group
+from dcc.pool.pooling import Groups
 
 _MOST_RESTARTS = 3  # in a row, without a finished round between them
 _LATE = object()
@@ -27,12 +26,12 @@ class RemotePool(AgentPool):
     workers: list["_Worker"]
     _patience: float | None
 
-    def __init__(self, ray: RaySettings, env: LocalEnv, groups: Groups, *rest: int) -> None:
+    def __init__(self, ray: RaySettings, env: LocalEnv, groups: Groups, *rest: Any) -> None:
         workers, self._address, self._usual_patience = ray
         shards = [
             (copy.deepcopy(learner), shard)
             for learner, agents in groups
-            for shard in np.array_split(agents, min(max(workers, 1), len(agents)))
+            for shard in learner._shards(agents, max(workers, 1))
         ]
         super().__init__(env, shards, *rest)
 
@@ -63,7 +62,7 @@ class RemotePool(AgentPool):
         self._patience = self._usual_patience
         threads = max(1, (os.cpu_count() or 1) // len(self.members))
         self.workers = [
-            _Worker((learner, self.env.subgroup(agents), self._seed, self._episodes), threads)
+            _Worker((learner, self._view(agents), self._seed, self._episodes), threads)
             for learner, agents in zip(self.learners, self.members, strict=True)
         ]
 

@@ -171,6 +171,13 @@ class SharedResourceProblem:
         """Which agents have reached a true end, [N, B]. From there they cost and use nothing."""
         return torch.zeros(state.shape[:2], dtype=torch.bool)
 
+    def agent_kinds(self) -> Sequence[Any] | None:
+        """For `pool`: a label for each agent, the same for those that can stand in for each other.
+
+        They may differ in weight. A finite problem needs none.
+        """
+        return None
+
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
         """Fresh copies of the agents at the fleet positions `agents`."""
         metered = self._sharing_rules.usage is not None

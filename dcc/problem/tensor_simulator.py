@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcc.alike import Alike
 from dcc.arrays import Array
 from dcc.problem.actions import Continuous, Space, as_given
 from dcc.problem.simulator import Simulator
@@ -16,6 +17,7 @@ class TensorSimulator(Simulator):
     """Drives a problem's own `reset` and `step`. If `metered`, it shows the state as `raw`.
 
     Those cover the whole fleet, so agents outside `agents` are stepped too, and ignored.
+    With `agents` [N, B], each copy of a row is run by the agent named, in one of its own `copies`.
     The state is copied, since the problem may work in place or return a tensor that it keeps.
     """
 
@@ -24,7 +26,10 @@ class TensorSimulator(Simulator):
     ) -> None:
         self._problem, self._copies, self._space, self._metered = problem, copies, space, metered
         self._whole = np.array_equal(agents, np.arange(problem.n_agents))
-        self._rows = slice(None) if self._whole else torch.as_tensor(agents)
+        self._rows: Any = slice(None) if self._whole else torch.as_tensor(agents)
+        if agents.ndim == 2:
+            turns = Alike.of(agents.ravel()).places().reshape(agents.shape)
+            self._rows = self._rows, torch.from_numpy(turns)
         self._generator = torch.Generator().manual_seed(seed)
         self._seed, self._steps = seed, 0
         self._state = problem.reset(copies, self._generator).clone()

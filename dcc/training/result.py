@@ -46,6 +46,7 @@ class Result:
     numbers_sent: int | None = None  # by each agent, in all of training
     numbers_received: int | None = None
     one_price_bound: float | None = None  # which `lower_bound` beats with a price for each step
+    pool: dict[str, int] | None = None  # if agents learned together: the whole fleet's samples
     diagnosis: tuple[Finding, ...] = ()  # empty for a healthy run
 
     @classmethod
@@ -130,6 +131,7 @@ class Result:
             "best_round": self.best_round,
             "learning_steps": self.learning_steps,
             "evaluation_steps": self.evaluation_steps,
+            **({"pool": self.pool} if self.pool else {}),
             "numbers_sent": self.numbers_sent,
             "numbers_received": self.numbers_received,
             "agents": list(self.problem.names),

@@ -163,6 +163,9 @@ class ChargingSite(SharedResourceProblem):
             return self.fitted.past if sessions is None else sessions
         return read_log(Path(sessions), **self._reading)
 
+    def agent_kinds(self) -> list[int]:
+        return [0] * self.n_agents
+
     def reset(self, copies: int, generator: Generator) -> Tensor:
         """Midnight, with every charger free."""
         return torch.zeros(self.n_agents, copies, SLOT + 1)
