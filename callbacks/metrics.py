@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+
 from dcc.arrays import Array
 from dcc.callbacks import figures
 from dcc.files.atomic import explained
@@ -85,4 +87,6 @@ def _rows(file: BinaryIO, path: Path) -> Iterator[tuple[dict[str, Any], int]]:
 
 
 def _short(values: Array) -> list[list[float | None]]:
-    return [[figures.finite(float(f"{value:.6g}")) for value in row] for row in values.tolist()]
+    distinct, index = np.unique(values, return_inverse=True)  # a large fleet repeats most
+    short = [figures.finite(float(f"{value:.6g}")) for value in distinct.tolist()]
+    return list(np.array(short, object)[index].reshape(values.shape).tolist())

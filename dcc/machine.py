@@ -1,8 +1,10 @@
 """This machine's cores and memory."""
 
+import os
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,32 +15,51 @@ import psutil
 from dcc.arrays import Array
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_RUNNING: set[Future[Any]] = set()
 
 
 def in_lanes(loop: Callable[..., None], items: int | Array, *arguments: Any) -> None:
     """Deal `items`, or as many numbers, out to numba's cores, as `loop(share, *arguments)`.
 
     The loop releases the GIL. This compiles in a third of the time of `prange`, and leaves no
-    threads spinning against PyTorch's.
+    threads spinning against PyTorch's. The caller only waits, so that it hears signals at once.
     """
     items = np.arange(items) if isinstance(items, int) else items
-    lanes = max(1, min(_cores(), len(items)))
-    first, *shares = (items[lane::lanes].copy() for lane in range(lanes))
-    with ThreadPoolExecutor(lanes) as pool:
-        others = [pool.submit(loop, share, *arguments) for share in shares]
-        loop(first, *arguments)
-        for other in others:
-            other.result()
+    lanes = max(1, min(cores(), len(items)))
+    _waited_for([partial(loop, items[lane::lanes].copy(), *arguments) for lane in range(lanes)])
 
 
-def _cores() -> int:
+def in_one_lane(loop: Callable[..., Any], *arguments: Any) -> Any:
+    """As `in_lanes`, for a long loop that cannot be dealt out."""
+    return _waited_for([partial(loop, *arguments)])[0]
+
+
+def has_abandoned_loops() -> bool:
+    """Whether an interrupt has left loops running, for which Python would wait at its exit."""
+    return not all(lane.done() for lane in _RUNNING)
+
+
+def _waited_for(calls: list[partial[Any]]) -> list[Any]:
+    running = list(map(_threads(os.getpid()).submit, calls))
+    _RUNNING.update(running)
+    wait(running)
+    _RUNNING.difference_update(running)
+    return [lane.result() for lane in running]
+
+
+@cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(4 * (os.cpu_count() or 1), "dcc-lane")
+
+
+def cores() -> int:
     """Numba's threads. Asking starts its OpenMP, which would overrule PyTorch's own number."""
     torch = sys.modules.get("torch")
     before = torch and torch.get_num_threads()
-    cores = int(numba.get_num_threads())
+    count = int(numba.get_num_threads())
     if torch and torch.get_num_threads() != before:
         torch.set_num_threads(before)
-    return cores
+    return count
 
 
 def available_bytes() -> int:

@@ -29,6 +29,7 @@ class GymKind:
         self.spare: list[Env] = []
         env = self.lend()
         self.spare.append(env)
+        self.is_built_in = isinstance(self._source, str) and _is_gymnasiums(env)
         self.actions = actions = getattr(env, "action_space", None)
         self._vectors, self.first_action = None, 0
         if isinstance(actions, gym.spaces.Discrete):
@@ -153,3 +154,7 @@ class GymKind:
                 "environment each time, since every agent needs its own."
             )
         return source(**self._arguments)
+
+
+def _is_gymnasiums(env: Env) -> bool:
+    return type(env.unwrapped).__module__.startswith("gymnasium.")

@@ -9,8 +9,9 @@ from gymnasium.spaces import Discrete
 
 from dcc.arrays import Array
 from dcc.envs.curves import curve_from, curve_option
+from dcc.envs.gym_batch import Layout
 from dcc.envs.gym_kind import GymKind
-from dcc.envs.gym_simulator import GymSimulator
+from dcc.envs.gym_simulator import GymSimulator, Stepper
 from dcc.envs.gym_tables import depends_on_state, finite_model
 from dcc.envs.gym_usage import GymMeter, read_usage
 from dcc.envs.sizes import Devices
@@ -44,6 +45,7 @@ class GymProblem(SharedResourceProblem):
         congestion: A function, its `module:function`, or a table of `alpha` and `scale`. One for
             all resources, or a table of them by resource.
         evaluation_episodes: Few by default, since environments step one at a time.
+        processes: How many step them. By default one for each core, where that pays.
 
     The other arguments are those of `SharedResourceProblem`.
     """
@@ -69,6 +71,7 @@ class GymProblem(SharedResourceProblem):
         discount: float = 0.95,
         horizon: Count = 100,
         evaluation_episodes: Count = 32,
+        processes: Count | None = None,
     ) -> None:
         using, uses, weights = plain(using), plain(uses), plain(weights)
         if bool(finite) != self.is_finite or (restart and not finite):
@@ -90,6 +93,10 @@ class GymProblem(SharedResourceProblem):
         extra = given(background=background, tariff=tariff, most_usage=most_usage, idle=idle)
         shared = {"congestion": _curves(congestion, alpha, resources), "capacity": capacity}
         shared |= {"weights": weights, "discount": discount, "horizon": horizon} | extra
+        processes = None if processes is None else whole("processes", processes, least=1)
+        keys, raw = (self._meter.keys, self._meter.known_ahead) if self._meter else ((), False)
+        layout = Layout(self._kinds, max(kind.n_actions for kind in self._kinds), keys, raw)
+        self._stepper = Stepper(layout, processes)
         self._describe(usage, restart, shared | ({"history": history} if history != 1 else {}))
         self.evaluation_episodes = whole("evaluation_episodes", evaluation_episodes, least=1)
         if _per_resource(congestion, resources):
@@ -98,7 +105,7 @@ class GymProblem(SharedResourceProblem):
             stored = curve_option(congestion)
         self._options = {"env": env, "using": using, "devices": devices, "alpha": alpha}
         self._options |= {"congestion": stored, "weights": weights}
-        self._options |= given(uses=uses, most_usage=most_usage, idle=idle)
+        self._options |= given(uses=uses, most_usage=most_usage, idle=idle, processes=processes)
         self._options |= {"finite": True, "restart": restart} if finite else {}
 
     @functools.wraps(__init__, assigned=())  # type: ignore[misc]  # so that options are checked by it
@@ -116,10 +123,7 @@ class GymProblem(SharedResourceProblem):
         return list(self._kind.tolist())
 
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
-        kinds = {int(agent): self._kinds[self._kind[agent]] for agent in agents}
-        features = max(kind.n_features for kind in self._kinds)
-        keys, raw = (self._meter.keys, self._meter.known_ahead) if self._meter else ((), False)
-        return GymSimulator(kinds, copies, seed, features, len(self.actions), keys, raw)
+        return GymSimulator(self._stepper, agents, self._kind[agents], copies, seed)
 
     def _as_seen(self, flat: Array) -> Array:
         """What agents see, [N, B, F], of their environments' own observations, flattened."""

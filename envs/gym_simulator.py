@@ -1,94 +1,85 @@
-"""Many Gymnasium environments behind one `Simulator`."""
+"""Many Gymnasium environments behind one `Simulator`, in this process or on all cores."""
 
-import weakref
-from collections.abc import Mapping, Sequence
+import math
+import multiprocessing
+import sys
+import time
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dcc.envs.gym_kind import GymKind
-from dcc.envs.gym_usage import as_amount
-from dcc.errors import InputError, suggest
+from dcc.arrays import Array
+from dcc.envs.gym_batch import GymBatch, Layout
+from dcc.envs.gym_workers import SpreadBatch, Workers
+from dcc.errors import warn
+from dcc.machine import cores
 from dcc.problem.simulator import Simulator
 from dcc.seeding import derive_seed
 
+_SLOW_STEP, _SLOW_BATCH = 150e-6, 2e-3  # seconds
+
+
+class Stepper:
+    """Chooses where a batch runs. Each environment has its own seed, so results are the same.
+
+    Unless `processes` says otherwise, a batch is spread once it is seen to repay that. But a
+    user's own quick environments stay here, where they can keep counts and be debugged.
+    """
+
+    def __init__(self, layout: Layout, processes: int | None) -> None:
+        self._layout, self._processes = layout, processes
+        self._workers: Workers | None = None
+        self.seconds = math.inf  # the least that one environment's step was seen to take
+        if (processes or 1) > 1 and sys.platform != "linux":
+            warn("processes needs Linux, so the environments step in this process.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_workers": None}
+
+    def batch(self, places: Array) -> GymBatch | SpreadBatch:
+        count = self._processes or (cores() if self._repays(len(places)) else 1)
+        can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+        if count == 1 or len(places) < 2 or not can_fork:
+            return GymBatch(self._layout, places)
+        if self._workers is None or not self._workers.usable:
+            self._workers = Workers(self._layout, count)
+        return SpreadBatch(self._workers, places)
+
+    def _repays(self, size: int) -> bool:
+        if self.seconds == math.inf or "jax" in sys.modules or torch.cuda.is_initialized():
+            return False  # those two do not survive a fork
+        built_in = all(kind.is_built_in for kind in self._layout.kinds)
+        return size * self.seconds > _SLOW_BATCH and (built_in or self.seconds > _SLOW_STEP)
+
 
 class GymSimulator(Simulator):
-    """`copies` environments for each agent in `kinds`, whose keys are the fleet positions.
-
-    With `keys`, it shows those entries of a step's info as `used`. If `raw`, it also shows the
-    observations unscaled.
-    """
+    """`copies` environments for each of the fleet positions `agents`, of these `kinds`."""
 
     isolated = True
 
     def __init__(
-        self,
-        kinds: Mapping[int, GymKind],
-        copies: int,
-        seed: int,
-        features: int,
-        actions: int,
-        keys: Sequence[str] = (),
-        raw: bool = False,
+        self, stepper: Stepper, agents: Array, kinds: Array, copies: int, seed: int
     ) -> None:
-        self._kinds = list(kinds.values())
-        self._envs = [[kind.lend() for _ in range(copies)] for kind in self._kinds]
-        if len({id(env.unwrapped) for row in self._envs for env in row}) < len(kinds) * copies:
-            raise InputError("env must make a new environment each time, but it repeats one.")
-        for kind, lent in zip(self._kinds, self._envs, strict=True):
-            weakref.finalize(self, kind.spare.extend, lent)
-        self._observation = np.zeros((len(kinds), copies, features), np.float32)
-        self._mask = np.zeros((len(kinds), copies, actions), bool)
-        self._keys, self._used = keys, np.zeros((len(kinds), copies, len(keys)))
-        self._raw = np.zeros(self._observation.shape) if raw else None
-        for row, agent in enumerate(kinds):
-            for copy, env in enumerate(self._envs[row]):
-                self._record(row, copy, *env.reset(seed=derive_seed(seed, agent, copy) >> 31))
+        self._stepper, self._shape = stepper, (len(agents), copies)
+        seeds = [derive_seed(seed, agent, copy) >> 31 for agent in agents for copy in range(copies)]
+        self._batch = stepper.batch(np.column_stack([kinds.repeat(copies), seeds]))
 
     def observe(self) -> dict[str, Tensor]:
-        seen = {"observation": self._observation, "action_mask": self._mask, "raw": self._raw}
-        seen |= {"used": self._used} if self._keys else {}
-        return {key: torch.from_numpy(x.copy()) for key, x in seen.items() if x is not None}
+        return {key: self._by_agent(x) for key, x in self._batch.seen.items() if key != "outcome"}
 
     def step(self, action: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        outcomes = np.empty((*action.shape[:2], 3), np.float32)
-        for row, (kind, chosen) in enumerate(zip(self._kinds, action.tolist(), strict=True)):
-            for copy, env in enumerate(self._envs[row]):
-                observation, *outcome, info = env.step(kind.action(chosen[copy]))
-                outcomes[row, copy] = [_scalar(each) for each in outcome]
-                self._record(row, copy, observation, info)
-                for k, key in enumerate(self._keys):
-                    self._used[row, copy, k] = _amount(kind, info, key)
-        reward, terminated, truncated = torch.from_numpy(outcomes).unbind(-1)
+        start = time.perf_counter()
+        self._batch.step(actions := action.flatten(0, 1).numpy(force=True))
+        if isinstance(self._batch, GymBatch):
+            each = (time.perf_counter() - start) / len(actions)
+            self._stepper.seconds = min(self._stepper.seconds, each)
+        reward, terminated, truncated = self._by_agent(self._batch.seen["outcome"]).unbind(-1)
         return -reward, terminated.bool(), truncated.bool()
 
     def reset(self, which: Tensor) -> None:
-        for row, copy in which.nonzero().tolist():
-            self._record(row, copy, *self._envs[row][copy].reset())
+        self._batch.reset(which.flatten().numpy())
 
-    def _record(self, row: int, copy: int, observation: Any, info: Mapping[str, Any]) -> None:
-        kind = self._kinds[row]
-        flat = kind.flat(observation)
-        self._observation[row, copy, : kind.n_features] = kind.features(flat)
-        if self._raw is not None:
-            self._raw[row, copy, : kind.n_features] = flat
-        self._mask[row, copy, : kind.n_actions] = kind.mask(
-            self._envs[row][copy], observation, info
-        )
-
-
-def _scalar(value: Any) -> float:
-    """A reward or a flag, which may come as an array or a tensor of one entry."""
-    return float(value.item() if hasattr(value, "item") else value)
-
-
-def _amount(kind: GymKind, info: Mapping[str, Any], key: str) -> float:
-    if key not in info:
-        raise InputError(
-            f"uses is {key!r}, but a step of {kind.name} has no info[{key!r}]. Give it in every "
-            f"step, or name a function as module:function. {suggest(key, map(str, info))}"
-        )
-    return as_amount(info[key], f"info[{key!r}]")
+    def _by_agent(self, rows: Array) -> Tensor:
+        return torch.from_numpy(rows.reshape(*self._shape, rows.shape[1]).copy())

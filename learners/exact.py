@@ -1,5 +1,6 @@
 """The learner that needs no samples, because it reads the model."""
 
+import copy
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -89,7 +90,9 @@ class PooledTables(ExactLearner, Pooled):
 
     def setup(self, env: LocalEnv, seed: int) -> None:
         ExactLearner.setup(self, env, seed)
-        Pooled.setup(self, env, seed)
+        exploring = copy.copy(env)
+        exploring.bidding = True  # as for bids, other prices need samples of the other actions
+        Pooled.setup(self, exploring, seed)
         self._adopt()
 
     def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:

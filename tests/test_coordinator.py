@@ -81,7 +81,8 @@ def test_both_gradients_match_finite_differences_on_the_linear_program(alpha):
     estimate = mean_field(problem, CLOCK, theta, None)
     solution = solve(theta, estimate.congestion)
     assert solution.multipliers[0] > 0 == solution.multipliers[2]
-    probes = SPSA(solve, theta, estimate, np.array([1e-5]), np.ones(1), np.random.default_rng(0))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], theta.shape)
+    probes = SPSA(solve, theta, estimate, np.array([1e-5]), np.ones(1), signs)
     # Without the multipliers' help, SPSA must find the same slopes from the values alone.
     blind = solution._replace(multipliers=np.zeros_like(theta))
     for slopes in (

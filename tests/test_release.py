@@ -48,7 +48,7 @@ def test_every_folder_is_a_listed_package():
 
 
 LAYERS = [
-    {"arrays", "errors", "intervals", "machine", "moved", "seeding", "settings"},
+    {"alike", "arrays", "errors", "intervals", "machine", "moved", "seeding", "settings"},
     {"files", "plugins"},
     *({name} for name in ("problem", "exact", "admission", "agents", "joint", "training", "pool")),
     {"coordination"},

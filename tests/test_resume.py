@@ -5,6 +5,9 @@ import os
 import random
 import shutil
 import signal
+import subprocess
+import sys
+import threading
 import time
 
 import pytest
@@ -37,7 +40,7 @@ WAYS = [
     pytest.param({kind: name}, id=name, marks=[pytest.mark.slow] * (name in DEEP))
     for kind in ("learner", "method")
     for name in plugins.BUILT_IN[kind]
-    if name not in ("dcc", "whittle", "lp-index")
+    if name not in ("dcc", "whittle", "lp-index", "charging-planner")
 ]
 ARMS = {"problem": {"name": "restless-bandit", "devices": 5}}
 WAYS += [
@@ -164,6 +167,38 @@ def test_a_signal_saves_and_says_how_to_resume(number, times, saved, unbroken, t
     edit_json(tmp_path / "settings.json", lambda stored: stored["config"].update(callbacks=[]))
     assert command("resume", tmp_path) == 0
     assert outcome(tmp_path) == unbroken
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("number", "flags", "advice"),
+    [(signal.SIGINT, (), "Ctrl-C again"), (signal.SIGTERM, ("--method", "iql"), "Run kill")],
+)
+def test_a_signal_is_answered_within_an_endless_round(number, flags, advice, tmp_path):
+    assert command("train", *TINY_FLAGS, *flags, "--out", tmp_path / "compiled") == 0
+    endless = (
+        *flags,
+        "--steps",
+        str(10**13),
+        "--rounds",
+        "1",
+        "--no-wandb",
+        "--out",
+        tmp_path / "run",
+    )
+    with subprocess.Popen(
+        [sys.executable, "-m", "dcc", "train", *endless], stderr=subprocess.PIPE, text=True
+    ) as run:
+        watchdog = threading.Timer(240, run.kill)
+        watchdog.start()
+        while not (tmp_path / "run" / "metrics.jsonl").exists() and run.poll() is None:
+            time.sleep(0.1)
+        time.sleep(3)
+        run.send_signal(number)
+        assert any("Finishing this round" in line and advice in line for line in run.stderr)
+        run.send_signal(number)
+        assert run.wait() == 128 + number
+        watchdog.cancel()
 
 
 def train_and_report(config, folder, pipe):

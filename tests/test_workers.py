@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from dcc import Callback, ConstraintCoordinator, LocalEnv, TrainingError, load_policy, train
-from dcc.envs import TaskOffloading
+from dcc.envs import EVCharging, TaskOffloading
 from dcc.learners import ModelBasedLearner
 from dcc.pool.cluster import connect
 
@@ -110,3 +110,23 @@ def test_a_workers_error_reaches_the_user_as_it_is():
 
     with pytest.raises(TrainingError, match=r"^Round 1: The loss of agent 'd04' is NaN"):
         ConstraintCoordinator(TaskOffloading.random(4), Broken(), workers=2).fit()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("problem", "learner", "pool"),
+    [
+        (EVCharging(devices=5, discount=0.8), {"name": "ppo"}, False),
+        (TaskOffloading.random(5), {"name": "dqn"}, False),
+        (EVCharging(devices=5, discount=0.8), {"name": "ppo", "share_parameters": True}, False),
+        (EVCharging(devices=260, discount=0.8), {"name": "dqn"}, True),
+        (TaskOffloading.random(260, battery=3, max_age=5), {"name": "model-based"}, True),
+    ],
+)
+def test_networks_and_pools_do_not_depend_on_workers(problem, learner, pool):
+    problem.evaluation_episodes = 20
+    alone, shared = (
+        ConstraintCoordinator(problem, learner, pool=pool, workers=n, steps=6000, rounds=3).fit()
+        for n in (0, 2)
+    )
+    assert alone.summary() == shared.summary()

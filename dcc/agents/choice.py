@@ -16,7 +16,7 @@ from dcc.problem.clock import Criterion
 from dcc.problem.finite import finite
 from dcc.settings import prefer
 
-_MOST_GROWTH = 100
+_MOST_GROWTH, _POOLED_STEPS = 100, 1_600_000
 
 LearnerSpec: TypeAlias = LocalLearner | str | Mapping[str, Any]
 """A learner, its name, or a table of its `name` and settings."""
@@ -46,6 +46,17 @@ def default_steps(
     states = int(finite(problem).model.states.max()) if problem.is_finite else 0
     grown = min(learner.steps_per_state * states, _MOST_GROWTH * learner.default_steps)
     return max(learner.default_steps, grown)
+
+
+def pooled_steps(learner: LocalLearner, problem: SharedResourceProblem, kinds: int) -> int:
+    """As `default_steps`, for a kind. All its members bear a table's errors, so it draws more."""
+    own = default_steps(learner, problem)
+    return max(own, min(own * problem.n_agents // kinds, _POOLED_STEPS) * learner.needs_model)
+
+
+def all_estimate(learners: Sequence[LocalLearner], problem: SharedResourceProblem) -> bool:
+    """Whether dual ascent can go by what these learners saw in their own rollouts."""
+    return not problem.is_finite and all(learner._can_estimate() for learner in learners)
 
 
 def measuring_episodes(env: LocalEnv, round_steps: int, usual: int, estimated: bool = False) -> int:

@@ -58,6 +58,13 @@ class TablePolicy(Policy):
         super().__init__()
         self.register_buffer("probabilities", _own_table(probabilities))
 
+    @classmethod
+    def _keeping(cls, table: Array) -> "TablePolicy":
+        """Without a copy of a large `table`, which nobody else has."""
+        policy = cls(table[:1])
+        policy.probabilities = torch.from_numpy(table.astype(np.float32, copy=False))
+        return policy
+
     def forward(self, batch: Batch) -> Tensor:
         rows = torch.arange(len(self.probabilities))[:, None]
         mask = batch["action_mask"]

@@ -13,6 +13,7 @@ from dcc.agents.policy import GreedyPolicy, Policy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline, BaselineSettings
 from dcc.exact.load import Load
+from dcc.machine import in_one_lane
 from dcc.problem.base import SharedResourceProblem, period_of, usage_of
 from dcc.problem.model import padded
 from dcc.problem.resource import rooms
@@ -112,7 +113,8 @@ class IQL(Baseline):
         )
         streams, loads = agent_streams(seed, self.env.agents), _Loads.of(self.problem)
         learned = self._q, self._visits, self._gain
-        return {"td_error": _learn(model.tables, model.kind, loads, streams, *learned, schedule)}
+        given = model.tables, model.kind, loads, streams
+        return {"td_error": in_one_lane(_learn, *given, *learned, schedule)}
 
     def _usual_episode(self) -> int:
         """Restart about as often as the discount says that the start matters, but see each slot."""
@@ -181,7 +183,7 @@ class _Schedule(NamedTuple):
     period: int  # of the models
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, nogil=True, error_model="numpy")
 def _learn(
     tables: Tables,
     kind: Array,

@@ -1,6 +1,7 @@
 """The `dcc` command. Its modules import torch only once a command runs, so help is instant."""
 
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -28,8 +29,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail("Out of memory. Use fewer devices, states or slots.", 1)
     except KeyboardInterrupt as stop:
-        print(str(stop) or "Stopped.", file=sys.stderr)
-        return getattr(stop, "status", 130)
+        print(str(stop) or "Stopped.", file=sys.stderr, flush=True)
+        status = getattr(stop, "status", 130)
+        machine = sys.modules.get("dcc.machine")
+        if arguments is None and machine and machine.has_abandoned_loops():
+            os._exit(status)
     return status if type(status) is int else 0
 
 

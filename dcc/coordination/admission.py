@@ -4,7 +4,7 @@ The three loops stay as they are. Theta is each agent's planned usage, and a cap
 so the multipliers come to hold the price of that capacity.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -78,7 +78,7 @@ class Silent:
     def estimated_cost(self, clock: Clock, report: StepReport) -> float:
         return estimated_cost(self.priced, clock, report)
 
-    def true_cost(self, pool: AgentPool, price: Array) -> float:
+    def true_cost(self, pool: AgentPool, price: Callable[[], Array]) -> float:
         """Of the latest round's policies on a finite problem, for those who watch."""
         return evaluate(self._problem, pool.policy(Role.LAST), criterion=pool.clock.criterion).cost
 
@@ -116,8 +116,8 @@ class Requests(Silent):
     def describe(self) -> dict[str, Any]:
         return {"admission": self.name}
 
-    def true_cost(self, pool: AgentPool, price: Array) -> float:
-        policy = self.admitted(pool, Role.LAST, price)
+    def true_cost(self, pool: AgentPool, price: Callable[[], Array]) -> float:
+        policy = self.admitted(pool, Role.LAST, price())
         return under_admission(self._problem, policy, pool.clock, _WATCHING).cost
 
     def finish(self, ending: Ending) -> tuple[Policy, StepReport]:
@@ -194,7 +194,7 @@ def _obstacle_to_bids(
             name = plugins.name_of("learner", type(learner))
             method = "q_values" if hasattr(learner, "q_values") else "bid_values"
             return f"The learner {name} cannot bid. Give it the method {method}."
-    if given := settings.limits_on_budgets(usage_of(problem).most.max()):
+    if given := settings.limits_on_budgets(float(usage_of(problem).most.max())):
         return f"Bids decide each agent's usage, so they cannot keep to {given[0]}. Remove it."
     return None
 

@@ -19,7 +19,14 @@ import numpy as np
 from torch import nn
 
 from dcc import plugins
-from dcc.agents.choice import Learners, assign, describe_groups, measuring_episodes, named
+from dcc.agents.choice import (
+    Learners,
+    all_estimate,
+    assign,
+    describe_groups,
+    measuring_episodes,
+    named,
+)
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
 from dcc.alike import Alike
@@ -94,6 +101,12 @@ class ConstraintCoordinator(Trainer):
         self.settings = s = _resolved(problem, settings)
         self._groups = assign(problem, s.learner(named(problem, learner)), s.criterion)
         self.learners = [learner for learner, _ in self._groups]
+        estimated, given = (
+            all_estimate(self.learners, problem),
+            {*problem.usual_settings, *settings},
+        )
+        if estimated and not (s.preset or s.perturbation or "gradient" in given):
+            s.gradient = "multiplier"  # differences of such estimates would be mostly noise
         self._admission = admission = admission_for(problem, s, self.learners)
         bidding = admission.name == "bids"
         env = LocalEnv(problem, slots=s.slots, criterion=s.criterion, bidding=bidding)
@@ -105,10 +118,8 @@ class ConstraintCoordinator(Trainer):
         self._rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)
         self._optimizer = plugins.build("theta_optimizer", s.theta_optimizer, ThetaOptimizer)
         self._limits = Limits(problem, s.floor, s.ceiling, s.cap, admission.most_load)
-        if "episodes" not in settings:
-            limited = self._limits.set_by_operator or isinstance(admission, WithinRisk)
-            estimated = all(learner._can_estimate() for learner in self.learners)
-            estimated = estimated and not (problem.is_finite or limited)
+        if "episodes" not in given:
+            estimated &= not (self._limits.set_by_operator or isinstance(admission, WithinRisk))
             s.episodes = measuring_episodes(env, steps // rounds, s.episodes, estimated)
         first = per_agent(problem, "theta", s.theta, 0.0).repeat(s.slots, axis=1)
         self.theta = self._limits.project(first)
@@ -233,7 +244,7 @@ class ConstraintCoordinator(Trainer):
         pool.end_round()
 
         def exact_cost() -> float:
-            return self._admission.true_cost(pool, self._common_price())
+            return self._admission.true_cost(pool, self._common_price)
 
         return RoundEvent(
             round=self.round + 1,

@@ -5,9 +5,10 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from dcc.alike import Alike
 from dcc.arrays import Array
 from dcc.coordination.pricing import estimated_cost
-from dcc.coordination.turns import menu_of
+from dcc.coordination.turns import accept_by_cohort, menu_of
 from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
@@ -58,3 +59,11 @@ def agent_by_agent(contest: Contest) -> tuple[Array, float]:
     before = menu.turn(start.astype(int), np.arange(0))[1]
     choice, after = menu.turn(start.astype(int), menu.best_first(start.astype(int)))
     return choice == 1, saving + (before - after) / problem.n_agents
+
+
+def cohort_by_cohort(cohorts: Alike, contest: Contest) -> tuple[Array, float]:
+    """As `agent_by_agent`, for agents that move in `cohorts`."""
+    (problem, clock, best, offer), (start, _) = contest, if_cheaper(contest)
+    first, second = (offer, best) if start.all() else (best, offer)
+    take = start ^ accept_by_cohort(problem, clock, first, second, cohorts)
+    return take, if_cheaper(contest._replace(offer=best.replaced(take, offer)))[1]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from dcc.alike import FEW, Alike
 from dcc.arrays import Array
 from dcc.pool.messages import SlotReport
 from dcc.problem.clock import Clock
@@ -52,9 +53,12 @@ def mixture_weights(
     cheapest = cost.argmin(1)
     weights = np.eye(len(reports))[cheapest]
     over = np.flatnonzero((used[np.arange(len(cost)), cheapest] > allowed).any(1))
-    for first in range(0, len(over), _AGENTS_AT_ONCE):
-        agents = over[first : first + _AGENTS_AT_ONCE]
-        weights[agents] = _solve(cost[agents], used[agents], allowed[agents], penalty[agents])
+    programs = cost, used, allowed, penalty
+    alike = Alike.of(*(x[over] for x in programs)) if len(over) > FEW else Alike.none(len(over))
+    for first in range(0, len(alike.leaders), _AGENTS_AT_ONCE):
+        agents = over[alike.leaders[first : first + _AGENTS_AT_ONCE]]
+        weights[agents] = _solve(*(part[agents] for part in programs))
+    weights[over] = alike.led(weights[over])
     return weights
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcc.agents.choice import default_steps
+from dcc.agents.choice import all_estimate, default_steps, pooled_steps
 from dcc.agents.learner import LocalLearner
 from dcc.arrays import Array, State
 from dcc.coordination.settings import Settings
@@ -16,6 +16,7 @@ from dcc.errors import InputError
 from dcc.pool.messages import SlotReport
 from dcc.problem.base import SharedResourceProblem, largest_loads, resources_of, usage_of
 from dcc.problem.clock import Clock
+from dcc.problem.kinds import kinds_of
 
 # With a step of k ** -0.7 and a perturbation of k ** -0.1, the steps sum to infinity and the
 # squares of their ratios do not, as the convergence theorem asks.
@@ -62,6 +63,11 @@ class Schedule:
         self.usual_rounds = usual * 5 // 2 if self._sorting else usual
         self.rounds = settings.rounds or self.usual_rounds
         wanted = max(default_steps(learner, problem) for learner in learners)
+        if settings.pool:
+            kinds = int(kinds_of(problem).max()) + 1
+            wanted = max(pooled_steps(learner, problem, kinds) for learner in learners)
+        if all_estimate(learners, problem) and settings.gradient == "multiplier":
+            wanted = wanted * 4 // 5  # the rest is what SPSA's solves would throw away
         self.steps = wanted if settings.steps is None else settings.steps
         # The opening stretch is shared by all three solves, so it gets most of the samples.
         later = (settings.iterations - 1) * (3 if settings.gradient == "spsa" else 1)

@@ -1,5 +1,6 @@
 """From the iterates of each round to the policies that a run returns. The paper keeps the last."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,9 +64,10 @@ class Selection:
         self._accept: Acceptance | None = incumbent.if_cheaper
         if settings.keep == "last" or not admission.compares_rounds:
             self._accept = None
-        elif tables and np.isinf(limits.most_load).all() and not pool.cohorts.any:
-            # Under a cap, the budgets of two rounds could add up to too much.
+        elif tables and np.isinf(limits.most_load).all():  # two rounds' budgets could break a cap
             self._accept = incumbent.agent_by_agent
+            if pool.cohorts.any:
+                self._accept = partial(incumbent.cohort_by_cohort, pool.cohorts)
 
     def mix(self, parts: Parts, theta: Array, congestion: Array, price: Array, seed: int) -> None:
         """Make its cheapest mixture of `parts` within `theta` each heard agent's `last` policy."""

@@ -6,14 +6,16 @@ agent that gains most goes first, so it does not matter in which order they are 
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numba import njit
 
-from dcc.alike import Alike
+from dcc.alike import FEW, Alike
 from dcc.arrays import Array
 from dcc.exact.load import NOISE, Load, add_agent, without_agent
 from dcc.exact.others import averaged, each_against_others
+from dcc.machine import in_one_lane
 from dcc.pool.messages import StepReport
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
@@ -59,7 +61,8 @@ class Menu:
             self._levels[..., 0],
             self._totals,
         )
-        gains, cost = _turn(order, choice, changing, *map(np.ascontiguousarray, tables))
+        turn = partial(in_one_lane, _turn) if len(choice) > FEW else _turn
+        gains, cost = turn(order, choice, changing, *map(np.ascontiguousarray, tables))
         return gains, cost
 
 

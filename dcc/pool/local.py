@@ -158,7 +158,7 @@ class AgentPool:
             return parts[0] if len(parts) == 1 else joined(parts, members)
         if len(parts) == 1 and not self.cohorts.any:
             return parts[0]
-        return TablePolicy(self._gather([part.tabulate(self.env) for part in parts]))
+        return TablePolicy._keeping(self._gather([part.tabulate(self.env) for part in parts]))
 
     def abstaining_table(self) -> Array:
         return self._gather(self._collect("abstaining_table"))

@@ -16,7 +16,8 @@ from dcc.arrays import Array
 
 Groups = Sequence[tuple[LocalLearner, Array]]  # each learner, with its agents' positions
 
-_COHORTS = 64  # about so many, unless there are more sorts of agent
+# The first cohorts of a sort are small, so that just a few of its agents can change their policy.
+_SMALLEST, _GROWTH, _LARGEST_SHARE = 2.0, 3, 1 / 32
 
 
 def pooled(groups: Groups, kinds: Array, traits: Sequence[Array]) -> Groups:
@@ -39,5 +40,5 @@ def cohorts_of(groups: Groups, *traits: Array) -> Alike:
     for number, (_, members) in enumerate(groups):
         group[members] = number
     sorts = Alike.of(group, *traits)
-    cohorts = np.ceil(sorts.counts * _COHORTS / agents).astype(int)
-    return Alike.of(sorts.sort, sorts.places() % cohorts[sorts.sort])
+    sizes = np.minimum(_SMALLEST * _GROWTH ** np.arange(50.0), np.ceil(_LARGEST_SHARE * agents))
+    return Alike.of(sorts.sort, np.searchsorted(sizes.cumsum(), sorts.places(), "right"))

@@ -60,8 +60,9 @@ class SignalGuard(Callback):
         if self._received is not None:
             raise self._interrupted(number)
         self._received = number
+        again = "Press Ctrl-C again" if number == signal.SIGINT else f"Run kill {os.getpid()} again"
         with suppress(OSError):  # not print, which the signal may have interrupted
-            os.write(2, b"\nStopping once this round is saved. Press Ctrl-C again to stop now.\n")
+            os.write(2, f"\nFinishing this round, to save it. {again} to stop now.\n".encode())
 
     def _interrupted(self, number: int) -> Interrupted:
         message = f"Stopped, with the run saved up to round {self._saved}."

@@ -1,0 +1,107 @@
+"""Gymnasium environments on several processes."""
+
+import copy
+import gc
+import os
+import sys
+import time
+
+import gymnasium as gym
+import psutil
+import pytest
+import torch
+
+from dcc import InputError, LocalEnv, TrainingError
+from dcc.envs import GymProblem, gym_simulator
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="processes are forked")
+
+
+class Where(gym.Env):
+    """Its reward is its process. Action 1 fails in the way that `fault` says."""
+
+    observation_space, action_space = gym.spaces.Discrete(1), gym.spaces.Discrete(2)
+
+    def __init__(self, seconds=0.0, fault=None):
+        self.seconds, self.fault = seconds, fault
+
+    def reset(self, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        if self.seconds:
+            time.sleep(self.seconds)
+        if action:
+            self.fault()
+        return 0, os.getpid(), False, False, {}
+
+
+def processes(problem, action=0):
+    step = LocalEnv(problem).start(3, 0).step(torch.full((problem.n_agents, 3), action))
+    return {int(pid) for pid in -step["cost"].flatten()}
+
+
+@pytest.mark.parametrize(
+    ("env", "usage", "action"),
+    [
+        (
+            ["CartPole-v1", "Taxi-v4"],
+            {"using": [1]},
+            lambda batch: batch["action_mask"].byte().argmax(-1),
+        ),
+        (
+            "Pendulum-v1",
+            {"uses": lambda _, x: abs(x[0])},
+            lambda batch: batch["observation"][..., :1],
+        ),
+    ],
+)
+def test_steps_are_the_same_on_any_number_of_processes(env, usage, action):
+    rollouts = []
+    for count in (1, 3):
+        view = LocalEnv(GymProblem(env, **usage, devices=2, processes=count, horizon=15))
+        first, second = view.start(1, 0), view.start(4, 1)  # which run side by side
+        rollouts.append([each.rollout(action, 20).to_dict() for each in (first, second, first)])
+    assert rollouts[0][1]["truncated"].any() or rollouts[0][1]["terminated"].any()
+    torch.testing.assert_close(*rollouts, rtol=0, atol=0)
+
+
+def test_slow_environments_move_to_all_cores_which_end_with_the_problem(monkeypatch):
+    monkeypatch.setattr(gym_simulator, "cores", lambda: 2)
+    problem = GymProblem(lambda: Where(0.001), [1], devices=2)
+    assert processes(problem) == {os.getpid()}
+    workers = processes(problem)
+    assert len(workers - {os.getpid()}) == 2
+    assert processes(problem) == workers
+    assert processes(copy.deepcopy(problem)).isdisjoint(workers)
+    del problem
+    gc.collect()
+    assert not any(map(psutil.pid_exists, workers))
+
+
+def test_a_users_quick_environment_stays_in_this_process():
+    stepper = GymProblem(Where, [1])._stepper
+    stepper.seconds = 2e-5
+    assert not stepper._repays(10_000)
+    stepper = GymProblem("CartPole-v1", [1])._stepper
+    stepper.seconds = 2e-5
+    assert (stepper._repays(10), stepper._repays(10_000)) == (False, True)
+
+
+def refuse():
+    raise InputError("not that")
+
+
+@pytest.mark.parametrize(
+    ("fault", "error", "message"),
+    [
+        (refuse, InputError, "not that"),
+        (lambda: 1 / 0, ZeroDivisionError, "division"),
+        (lambda: os._exit(1), TrainingError, "processes = 1"),
+    ],
+)
+def test_an_environments_failure_is_passed_on_and_the_problem_still_works(fault, error, message):
+    problem = GymProblem(lambda: Where(fault=fault), [1], devices=2, processes=2)
+    with pytest.raises(error, match=message):
+        processes(problem, action=1)
+    assert len(processes(problem)) == 2
