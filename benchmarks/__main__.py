@@ -7,7 +7,7 @@ import sys
 
 USUAL = ("tabular", "deep", "race", "scale", "workers")
 OTHERS = ("quality", "deep_quality", "drift", "problems", "heuristics", "any_problem", "bids")
-OTHERS += ("amounts", "charging")
+OTHERS += ("amounts", "charging", "networks")
 
 
 def main() -> None:

@@ -11,7 +11,6 @@ import argparse
 import os
 import subprocess
 import sys
-import tempfile
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -20,6 +19,7 @@ from typing import Any
 import numpy as np
 
 import dcc
+from benchmarks.checkouts import laid_out
 from benchmarks.quality import ROOT
 from dcc import plugins
 from dcc.envs import GymProblem, TaskOffloading
@@ -127,14 +127,8 @@ def speed(flags: argparse.Namespace) -> None:
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with ExitStack() as stack:
         sides: list[Any] = []
-        for root in (ROOT, flags.against.resolve()):
-            home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            (home / "dcc").mkdir()
-            for part in (
-                *(root / "dcc").iterdir(),
-                *map(root.joinpath, ("learners", "envs", "callbacks")),
-            ):
-                (home / "dcc" / part.name).symlink_to(part)
+        for root in (ROOT, flags.against):
+            home = stack.enter_context(laid_out(root))
             side = subprocess.Popen(
                 [sys.executable, "-c", TIMED], cwd=home, env=os.environ | quiet, **pipes
             )
