@@ -13,6 +13,7 @@ import signal
 import traceback
 import weakref
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -81,7 +82,7 @@ class SpreadBatch:
         self.seen = self._ask("reset", which)
 
 
-class _Host(gym.Env[int, int]):
+class _Host(gym.Env[Any, Any]):
     action_space = observation_space = gym.spaces.Discrete(1)
 
     def __init__(self, layout: Layout, number: int, parent: int) -> None:

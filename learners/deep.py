@@ -276,7 +276,8 @@ class DeepLearner(LocalLearner):
         return self._agents.policy()
 
     def estimate(self) -> Measurement | None:
-        return self._agents.recent and self._agents.recent.measurement()
+        recent = self._agents.recent
+        return None if recent is None else recent.measurement()
 
     def bid_values(self, price: Tensor) -> NetworkValues | None:
         return self._agents.bid_values()

@@ -80,6 +80,9 @@ class PPOSettings(DeepSettings):
     }
     """Other defaults, for continuous actions: their slow simulators repay more updates."""
 
+    simulated_defaults: ClassVar[Mapping[str, Any]] = {"learning_rate": 0.006}
+    """And for discrete actions without a finite model. On tables, it can settle too soon."""
+
     epochs: Count = 2
     """Passes over each rollout."""
 

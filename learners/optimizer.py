@@ -40,4 +40,4 @@ class AgentAdam(nn.Module):
         self.first.mul_(_FIRST_DECAY).add_(gradient * (1 - _FIRST_DECAY))
         self.second.mul_(_SECOND_DECAY).add_(gradient.square_().mul_(1 - _SECOND_DECAY))
         spread = torch.sqrt(self.second, out=gradient).add_(_EPSILON * second**0.5)
-        weights -= torch.div(self.first, spread, out=spread).mul_(rate * second**0.5 / first)
+        weights.sub_(torch.div(self.first, spread, out=spread).mul_(rate * second**0.5 / first))

@@ -116,7 +116,7 @@ class PPOAgents(DeepAgents):
     def _targets(self, taken: Steps, length: int, bias: Tensor) -> tuple[Steps, Metrics]:
         """What the loss needs of each step besides its observation, and how well the critic did."""
         now = self._batch(self._observations.pack(taken), bias)
-        known = {key: taken[key].to(self._device) for key in ("action", "active") if key in taken}
+        known = {key: x.to(self._device) for key, x in taken.items() if key in ("action", "active")}
         value, active = self._critic(now)["state_value"][..., 0], known.get("active")
         ended, terminated = taken["terminated"] | taken["truncated"], taken["terminated"]
         # Only where an episode or the rollout ends is the next value not that of the next step.

@@ -97,14 +97,16 @@ def assign(
         raise InputError("Two groups have the same learner object. Give each its own.")
     for learner, _ in assigned:
         refuse_unfit(type(learner), problem, criterion)
-        suit_actions(learner, problem)
+        suit_problem(learner, problem)
     return [(learner, agents) for learner, agents in assigned if len(agents)]
 
 
-def suit_actions(settings: object, problem: SharedResourceProblem) -> None:
-    """Take any other defaults that a learner or a baseline has for continuous actions."""
+def suit_problem(settings: object, problem: SharedResourceProblem) -> None:
+    """Take any other defaults that a learner or a baseline has for this kind of problem."""
     if action_kind(problem) == "continuous":
         prefer(settings, getattr(settings, "continuous_defaults", {}))
+    elif not problem.is_finite:
+        prefer(settings, getattr(settings, "simulated_defaults", {}))
 
 
 def describe_groups(

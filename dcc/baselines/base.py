@@ -8,7 +8,7 @@ import numpy as np
 
 from dcc import plugins
 from dcc.agents.admitted import AdmittedPolicy, requesting
-from dcc.agents.choice import measuring_episodes, suit_actions
+from dcc.agents.choice import measuring_episodes, suit_problem
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import run_episodes
 from dcc.agents.policy import Policy, TablePolicy
@@ -90,7 +90,7 @@ class Baseline(Trainer):
                 f"The method {self.method} cannot learn the {kind} actions of "
                 f"{type(problem).__name__}. Use ippo, mappo, or dcc with ppo."
             )
-        suit_actions(s, problem)
+        suit_problem(s, problem)
         self.env = LocalEnv(problem, slots=s.slots, criterion=s.criterion)
         s.slots = self.env.slots
         if "episodes" not in settings:

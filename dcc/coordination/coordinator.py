@@ -129,9 +129,8 @@ class ConstraintCoordinator(Trainer):
         self._trend = diagnosis.Trend()
         self._inherited_steps = 0
         self._abstention: StepReport  # as last measured, for the diagnosis
-        groups, self._cohorts = self._groups, Alike.none(problem.n_agents)
-        if s.pool:
-            groups, self._cohorts = self._pooled(env)
+        alone = self._groups, Alike.none(problem.n_agents)
+        groups, self._cohorts = self._pooled(env) if s.pool else alone
         agents = env, groups, self._cohorts, derive_seed(s.seed, "setup"), s.episodes
         ray = s.workers, s.ray_address, s.patience
         self._pool = RemotePool(ray, *agents) if s.workers or s.ray_address else AgentPool(*agents)

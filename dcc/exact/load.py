@@ -105,8 +105,9 @@ class Load:
 
     def crowding(self, profile: Array, by_amount: Array | None) -> Crowding:
         if (alike := self._alike(profile)).any:
-            own, added, *shape, _ = self.among(alike).crowding(profile[alike.leaders], None)
-            return Crowding(own[alike.sort], added := added[alike.sort], shape[0], shape[1], added)
+            few = self.among(alike).crowding(profile[alike.leaders], None)
+            own, added = few.own[alike.sort], few.added[alike.sort]
+            return few._replace(own=own, added=added, price=added)
         chances, each = self.chances(profile, by_amount), []
         for k, resource in enumerate(self.resources):
             # Differences over a typical use, within the loads on which the curve was checked.

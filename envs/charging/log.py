@@ -165,9 +165,9 @@ def _from_table(table: Table, path: Path | None = None) -> _Columns:
     )
     if at["stated"] is None and at["requested"] is None:
         _mention_unused(table, {*at.values(), table.find("timezone")})
-    for row, column in itertools.product(table.rows, map(at.get, _OPTIONAL)):
-        if column is not None and column < len(row) and str(row[column]).casefold() in _MISSING:
-            row[column] = ""
+    for line, column in itertools.product(table.rows, map(at.get, _OPTIONAL)):
+        if column is not None and column < len(line) and str(line[column]).casefold() in _MISSING:
+            line[column] = ""
     cells: dict[str, list[Any]] = {name: table.cells(at[name]) for name in _TIMES}
     cells |= {name: table.numbers(at[name]) for name in ("delivered", "requested")}
     cells["station"] = table.texts(at["station"])
