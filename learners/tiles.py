@@ -22,7 +22,7 @@ from dcc.arrays import Array
 from dcc.machine import in_lanes
 
 _FORWARD_TILE, _BACKWARD_TILE = 32, 128  # rows
-_LANE_WORK = 4_000_000  # multiplications that repay another core
+_LANE_WORK = 16_000_000  # multiplications that repay another core
 
 
 class Tiled(torch.autograd.Function):
