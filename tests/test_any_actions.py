@@ -11,11 +11,14 @@ from small_problems import Countdown, example
 import dcc
 from dcc import InputError, plugins
 from dcc.agents.admitted import admitted
+from dcc.agents.local_env import LocalEnv
+from dcc.coordination.pricing import expected
 from dcc.envs import GymProblem
 from dcc.exact import lower_bound
 from dcc.joint import PettingZooEnv, TorchRLEnv
 from dcc.joint.controller import Controller
 from dcc.learners import PPOLearner
+from dcc.pool.messages import StepReport
 from dcc.problem.base import set_options
 
 slow = pytest.mark.slow
@@ -76,8 +79,10 @@ def test_a_continuous_policy_costs_what_it_should():
     ("method", "aim"), [("dcc", OPTIMUM), ("mappo", OPTIMUM), ("ippo", SELFISH)]
 )
 def test_continuous_learners_reach_their_optimum(method, aim):
+    calm = {"annealing_steps": 8000}  # at the default rate, the mean action wanders by 0.07
+    settings = {"learner": PPOLearner(**calm)} if method == "dcc" else calm
     result = plugins.find("method", method)(
-        Pumps(), steps=60_000, rounds=10, keep="last" if method == "ippo" else "best"
+        Pumps(), steps=100_000, rounds=10, keep="last" if method == "ippo" else "best", **settings
     ).fit()
     assert dcc.simulate(Pumps(), result.policy, episodes=4000).cost == pytest.approx(aim, rel=0.02)
     assert result.usage.mean() == pytest.approx(1.2 if method == "ippo" else 1.5 / 1.4, abs=0.05)
@@ -350,3 +355,13 @@ class Team(Counter):
 def test_a_refused_environment_is_told_what_would_work(env, given, message):
     with pytest.raises(InputError, match=message):
         dcc.check_problem(GymProblem(env, **given))
+
+
+def test_a_continuous_amount_is_priced_by_its_slope():
+    """With f(n) = 0.1 n^2 and every flow at 1.5, one more unit costs the fleet 0.2 * 6."""
+    problem, flow = Pumps(), np.full((4, 1, 1), 1.5)
+    env = LocalEnv(problem)
+    profile = np.full((4, env.clock.steps, 1), 1.5)
+    report = StepReport(np.zeros(4), profile, env.usage.amounts.split(profile))
+    marginal = expected(problem, env.clock, flow, report).marginal(flow)
+    np.testing.assert_allclose(marginal, 1.2, rtol=0.01)

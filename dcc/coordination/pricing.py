@@ -16,7 +16,7 @@ from dcc.arrays import Array
 from dcc.exact.load import Load
 from dcc.exact.supply import hulls
 from dcc.pool.messages import StepReport
-from dcc.problem.base import SharedResourceProblem, largest_loads, resources_of
+from dcc.problem.base import SharedResourceProblem, action_kind, largest_loads, resources_of
 from dcc.problem.clock import Clock
 
 _NUDGE = 1e-4  # slopes are secants this wide, so d(n) = (n - 1) ** 0.5 has one at n = 1
@@ -90,12 +90,18 @@ def expected(
         correction_i = marginal_i - congestion_i - w_i * sum over j != i of theta_j * slope_j
 
     makes the externality exact where all use their budgets, and leaves the rest to the couplings.
+
+    With continuous actions, a larger budget buys larger amounts a rather than more frequent ones.
+    Then `marginal` takes the slope of E[f(m_t + w_i * a)] at a, in place of its rise from 0.
     """
     weights, load = problem.weights[:, None], Load.coarse(problem)
     # An agent that has not used it yet is taken to use it evenly.
     profile = report.profile + 1e-3 * load.amounts.values[:, None, :, -1]
     timing = profile / clock.by_step(clock.by_slot(profile))
-    own, added, slope, curvature, _ = load.crowding(timing * clock.by_step(theta), report.by_amount)
+    budgeted, amounts = timing * clock.by_step(theta), load.amounts
+    own, added, slope, curvature, price = load.crowding(budgeted, report.by_amount)
+    if action_kind(problem) == "continuous" and not amounts.is_single:
+        added = (amounts.slopes(price) * amounts.shares(report.by_amount)).sum(3)
     congestion, marginal = clock.by_slot(own * timing), clock.by_slot(added * timing)
     slope = weights * clock.by_slot(slope * timing)
     coupling = theta * slope

@@ -68,6 +68,13 @@ class Amounts(NamedTuple):
         chances = profile[..., None].clip(0) * self.shares(by_amount) / values
         return np.asarray(chances / np.maximum(chances.sum(3, keepdims=True), 1))
 
+    def slopes(self, prices: Array) -> Array:
+        """The derivative of a * price(a) at each amount a, from `prices` [N, T, K, M] of a unit."""
+        values = self.values[:, None]
+        widths, rises = np.diff(values, prepend=0), np.diff(values * prices, prepend=0)
+        spans = [x + np.append(x[..., 1:], 0 * x[..., :1], axis=3) for x in (rises, widths)]
+        return np.asarray(spans[0] / np.where(spans[1] > 0, spans[1], 1))
+
     def interpolated(self, prices: Array, usage: Array) -> Array:
         """What each `usage` [N, U, K] pays, [N, T, U], if a unit of each amount pays `prices`."""
         return np.asarray(np.einsum("ntkm,nukm->ntu", prices, self.split(usage)))
