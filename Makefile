@@ -1,4 +1,6 @@
 PYTHON ?= python3
+# What pip gets for torch, such as another version or an --index-url. "installed" takes PYTHON's own.
+TORCH ?= torch==2.13.0
 BIN := .venv/bin
 READY := .venv/.ready
 
@@ -39,6 +41,11 @@ clean:
 # torch goes first and alone, so that no other package can ask for a different build of it.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet torch==2.13.0
+ifeq ($(TORCH),installed)
+	$(PYTHON) -c "import pathlib, torch; print(pathlib.Path(torch.__file__).parents[1])" \
+		> "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/torch-outside.pth"
+else
+	$(BIN)/pip install --quiet $(TORCH)
+endif
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -129,7 +129,7 @@ class WandbLogger(Callback):
         return wandb.init(
             mode=mode,
             id=None if swept else self._noted["id"],
-            resume="allow" if self._noted["id"] and mode == "online" else None,
+            resume="allow" if self._noted["id"] and mode in ("online", "offline") else None,
             project=None if swept else self.project or settings.project or "dcc",
             entity=None if swept else self.entity,
             group=self.group,

@@ -1,6 +1,7 @@
 from .agents.continuous import ContinuousPolicy as ContinuousPolicy
 from .agents.learner import LocalLearner as LocalLearner
 from .agents.local_env import LocalEnv as LocalEnv
+from .agents.measurement import Measurement as Measurement
 from .agents.policy import (
     GreedyPolicy as GreedyPolicy,
     Policy as Policy,

@@ -3,9 +3,9 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.seeding import substream
 
 FEW = 256
@@ -61,7 +61,7 @@ class Alike(NamedTuple):
         return np.asarray(order[before[:, None] + np.arange(width) % self.counts[:, None]])
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _digest(words: Array, digests: Array) -> None:
     for row in range(len(words)):
         digest = np.uint64(0)

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -40,7 +41,7 @@ def uniform(stream: np.uint64) -> tuple[np.uint64, float]:
     return stream, float(np.int64(_scramble(stream) >> np.uint64(11))) * 2.0**-53
 
 
-@njit(cache=True)
+@compiled()
 def agent_streams(seed: int, agents: Array) -> Array:
     """One stream for each of the fleet positions `agents`."""
     streams = np.empty(len(agents), np.uint64)

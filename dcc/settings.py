@@ -16,8 +16,11 @@ from dcc.errors import InputError, suggest
 
 T = TypeVar("T")
 
-Count = Annotated[int, pydantic.Field(ge=1)]
-Whole = Annotated[int, pydantic.Field(ge=0)]
+MOST_COUNT = 10**15  # so that its products with small numbers still fit 64 bits
+
+Count = Annotated[int, pydantic.Field(ge=1, le=MOST_COUNT)]
+Whole = Annotated[int, pydantic.Field(ge=0, le=MOST_COUNT)]
+Seed = Annotated[int, pydantic.Field(ge=0)]
 Positive = Annotated[float, pydantic.Field(gt=0)]
 NonNegative = Annotated[float, pydantic.Field(ge=0)]
 Share = Annotated[float, pydantic.Field(ge=0, le=1)]
@@ -92,6 +95,7 @@ def explain(error: pydantic.ValidationError, owner: str, known: Iterable[str]) -
     first = error.errors()[0]
     if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
         return cause
+    known = [name for name in known if not name.startswith("_")]
     name = str(first["loc"][0]) if first["loc"] else ""
     if first["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
         return InputError(f"{owner} has no setting {name!r}. {suggest(name, known)}")

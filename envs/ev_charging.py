@@ -12,7 +12,7 @@ from dcc.arrays import Array
 from dcc.envs.sizes import Devices
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.resource import LEAST, shared_fields
-from dcc.settings import Count, Positive, Share, Whole, configurable
+from dcc.settings import Count, Positive, Seed, Share, configurable
 
 _STEP = 0.5  # hours
 _STAY = (2.0, 8.0)  # hours
@@ -41,7 +41,7 @@ class EVCharging(SharedResourceProblem):
     devices: Devices = 20
     """How many chargers there are."""
 
-    seed: Whole = 0
+    seed: Seed = 0
     """Decides which of the `powers` each charger has."""
 
     powers: Annotated[tuple[Positive, ...], Field(min_length=1)] = (7.4, 11.0, 22.0)

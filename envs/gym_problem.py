@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
+from dcc.alike import Alike
 from dcc.arrays import Array
 from dcc.envs.curves import curve_from, curve_option
 from dcc.envs.gym_batch import Layout
@@ -16,6 +17,7 @@ from dcc.envs.gym_tables import depends_on_state, finite_model
 from dcc.envs.gym_usage import GymMeter, read_usage
 from dcc.envs.sizes import Devices
 from dcc.errors import InputError, suggest
+from dcc.names import respelt
 from dcc.problem.base import SharedResourceProblem, common_options
 from dcc.problem.congestion import Congestion, PowerCongestion
 from dcc.problem.finite import FiniteProblem
@@ -90,6 +92,10 @@ class GymProblem(SharedResourceProblem):
         self._kind = np.arange(devices) % len(specs)
         resources, usage = read_usage(using, uses, self._kinds, self._kind)
         self._meter = usage if isinstance(usage, GymMeter) else None
+        # An environment that is listed again is the same kind, if it uses the same.
+        first = [specs.index(x) if isinstance(x, str) else at for at, x in enumerate(specs)]
+        tables = [] if isinstance(usage, GymMeter) else [usage]
+        self._labels = Alike.of(np.take(first, self._kind), *tables).sort
         extra = given(background=background, tariff=tariff, most_usage=most_usage, idle=idle)
         shared = {"congestion": _curves(congestion, alpha, resources), "capacity": capacity}
         shared |= {"weights": weights, "discount": discount, "horizon": horizon} | extra
@@ -120,7 +126,7 @@ class GymProblem(SharedResourceProblem):
         return dict(as_json(options | common_options(self)))
 
     def agent_kinds(self) -> list[int]:
-        return list(self._kind.tolist())
+        return list(self._labels.tolist())
 
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
         return GymSimulator(self._stepper, agents, self._kind[agents], copies, seed)
@@ -181,6 +187,7 @@ def _curves(congestion: Any, alpha: float, resources: Sequence[str]) -> dict[str
         raise InputError("alpha shapes the default congestion. Give alpha or congestion.")
     if not _per_resource(congestion, resources):
         return dict.fromkeys(resources, curve_from(congestion))
+    congestion = respelt(congestion, resources)
     for name in [*congestion, *resources]:
         if name not in resources:
             raise InputError(f"congestion: no action uses {name!r}. {suggest(name, resources)}")

@@ -10,6 +10,7 @@ import multiprocessing.util
 import os
 import pickle
 import signal
+import sys
 import traceback
 import weakref
 from functools import partial
@@ -119,6 +120,8 @@ class _Host(gym.Env[Any, Any]):
         for kind in self._layout.kinds if self._forked else ():
             for env in kind.spare:
                 env.close()
+        if self._forked and sys.exc_info()[0] in (BrokenPipeError, EOFError):
+            os._exit(1)  # the parent was killed, and a traceback from each host would say nothing
 
 
 def _portable(error: Exception) -> Exception:

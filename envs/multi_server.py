@@ -12,11 +12,12 @@ from dcc.envs.offloading.device import LOCAL, OFFLOAD, WAIT, Device
 from dcc.envs.offloading.fleet import chosen_devices, device_models, devices_as_tables
 from dcc.envs.sizes import check_fleet
 from dcc.errors import InputError, suggest
+from dcc.names import respelt, speller
 from dcc.problem.base import common_options
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel
 from dcc.problem.resource import Capacity, given
-from dcc.settings import Count, Positive, Whole, number
+from dcc.settings import Count, Positive, Seed, Whole, number
 
 SERVERS = {
     "west": {"alpha": 1.0, "scale": 0.5},
@@ -47,6 +48,8 @@ class MultiServer(FiniteProblem):
         self.devices, self.servers, self.reach = tuple(devices), servers, reach
         self.cost_scale = cost_scale = number("cost_scale", cost_scale)
         names = [device.name for device in devices]
+        spell = speller(servers)
+        reach = {name: [*map(spell, own)] for name, own in respelt(reach, names).items()}
         _check_reach(reach, names, servers)
         reached = [tuple(server in reach[name] for server in servers) for name in names]
         kinds = list(zip(map(tuple, device_models(devices)), reached, strict=True))
@@ -83,7 +86,7 @@ class MultiServer(FiniteProblem):
         capacity: Any = None,
         background: Any = None,
         tariff: Any = None,
-        seed: Whole = 0,
+        seed: Seed = 0,
         battery: Whole = 15,
         max_age: Count = 15,
         cost_scale: Positive = 1.0,

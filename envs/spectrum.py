@@ -14,7 +14,7 @@ from dcc.envs.sizes import Devices, check_fleet
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.model import LocalModel
 from dcc.problem.resource import LEAST, shared_fields
-from dcc.settings import Count, NonNegative, Positive, Share, Whole, configurable
+from dcc.settings import Count, NonNegative, Positive, Seed, Share, configurable
 
 _DELIVERY = np.array([0.3, 0.95])  # the chance that a packet gets out, in a fade and outside one
 _FADING = np.array([[0.8, 0.2], [0.1, 0.9]])  # from and to: in a fade, clear
@@ -43,7 +43,7 @@ class Spectrum(FiniteProblem):
     devices: Devices = 20
     """How many radios there are."""
 
-    seed: Whole = 0
+    seed: Seed = 0
     """Decides which of the `arrivals` each radio has."""
 
     channels: Annotated[int, Field(ge=1, le=8)] = 3

@@ -6,8 +6,8 @@
 # A parameter's name is a key of the settings file, with dots for tables.
 
 project: dcc
-program: examples/sweep.py
-command: ["${env}", "${interpreter}", "${program}"]
+program: dcc
+command: ["${env}", "${program}", train, examples/fleet.toml, "${args}"]
 method: bayes
 run_cap: 30
 metric:

@@ -5,12 +5,12 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Generator, Tensor
 
 from dcc.agents.chance import rand
 from dcc.agents.local_env import LocalEnv, with_slot
 from dcc.arrays import Array
+from dcc.compiling import compiled
 
 Steps = dict[str, Tensor]
 """Entries as `Episodes.step` names them, with the agent axis first."""
@@ -111,7 +111,7 @@ def columns(table: Tensor, index: Tensor) -> Tensor:
     return table.gather(2, index[:, None].expand(-1, table.shape[1], -1))
 
 
-@njit(cache=True)
+@compiled()
 def _distinct(place: Array, states: int, slots: int) -> tuple[Array, Array, Array]:
     """Each agent's distinct slots and states, padded with 0 to [N, U], and the `index`."""
     distinct = np.zeros((len(place), place.shape[1] + _VECTOR), np.int64)

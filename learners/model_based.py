@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from dcc.agents.local_env import LocalEnv
 from dcc.arrays import Array, State
+from dcc.compiling import compiled
 from dcc.exact.planning import UNKNOWN, plan
 from dcc.learners.counts import TransitionCounts, episode_length
 from dcc.learners.exact import ExactLearner
@@ -106,13 +106,13 @@ class ModelBasedLearner(ExactLearner):
         self._estimator = counts.estimator(self._env)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _explore(agents: Array, *arguments: Any) -> None:
     for agent in agents:
         _explore_one(agent, *arguments)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _explore_one(
     agent: int,
     tables: Tables,

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from dcc.agents.learner import LocalLearner
@@ -13,6 +12,7 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.measurement import Measurement
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
+from dcc.compiling import compiled
 from dcc.exact.chains import Chains
 from dcc.exact.planning import UNKNOWN
 from dcc.learners.counts import TransitionCounts, episode_length
@@ -199,13 +199,13 @@ class _Schedule(NamedTuple):
     most_rate: float
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _learn(agents: Array, *arguments: Any) -> None:
     for agent in agents:
         _learn_one(agent, *arguments)
 
 
-@njit(cache=True, error_model="numpy", fastmath=True)
+@compiled(error_model="numpy", fastmath=True)
 def _learn_one(
     agent: int,
     tables: Tables,

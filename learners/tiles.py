@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg  # noqa: F401  # loads the BLAS that the loops call, so that it can be limited
 import torch
-from numba import njit
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.machine import in_lanes
 
 _FORWARD_TILE, _BACKWARD_TILE = 32, 128  # rows
@@ -58,7 +58,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _forward(agents: Array, sizes: Array, weights: Array, inputs: Array, outputs: Array) -> None:
     h = [np.zeros((_FORWARD_TILE, size), np.float32) for size in sizes]
     for agent in agents:
@@ -69,7 +69,7 @@ def _forward(agents: Array, sizes: Array, weights: Array, inputs: Array, outputs
             _copy(h[-1], outputs[agent, first : first + _FORWARD_TILE])
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _backward(
     agents: Array, sizes: Array, weights: Array, inputs: Array, errors: Array, gradient: Array
 ) -> None:
@@ -96,7 +96,7 @@ def _backward(
                     np.dot(e[layer + 1], transposed[layer], e[layer])
 
 
-@njit(cache=True)
+@compiled()
 def _layers(row: Array, sizes: Array) -> tuple[list[Array], list[Array]]:
     """Views of one agent's weights."""
     matrices, biases, at = [], [], 0
@@ -108,7 +108,7 @@ def _layers(row: Array, sizes: Array) -> tuple[list[Array], list[Array]]:
     return matrices, biases
 
 
-@njit(cache=True)
+@compiled()
 def _activate(h: list[Array], matrices: list[Array], biases: list[Array], layers: int) -> None:
     for layer in range(layers):
         after, bias = np.dot(h[layer], matrices[layer], h[layer + 1]), biases[layer]
@@ -119,7 +119,7 @@ def _activate(h: list[Array], matrices: list[Array], biases: list[Array], layers
                 after[row, unit] = least if value < least else value  # which keeps a NaN
 
 
-@njit(cache=True)
+@compiled()
 def _pass_back(errors: Array, h: Array, bias_sum: Array, rectified: bool) -> None:
     least = np.float32(0 if rectified else np.nan)
     for row in range(len(errors)):
@@ -129,7 +129,7 @@ def _pass_back(errors: Array, h: Array, bias_sum: Array, rectified: bool) -> Non
             bias_sum[unit] += error
 
 
-@njit(cache=True)
+@compiled()
 def _copy(source: Array, target: Array) -> None:
     """As many rows as both have."""
     flat, into = source.ravel(), target.ravel()
@@ -137,7 +137,7 @@ def _copy(source: Array, target: Array) -> None:
         into[at] = flat[at]
 
 
-@njit(cache=True)
+@compiled()
 def _add(source: Array, target: Array) -> None:
     for at in range(len(source)):
         target[at] += source[at]

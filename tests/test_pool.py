@@ -213,6 +213,51 @@ def test_what_a_kind_learned_is_inherited(before, after):
     assert learners[1]._counts.visits.sum((1, 2, 3)).tolist() == [5000] * (1 if after else 4)
 
 
+def test_a_kind_inherits_though_its_first_member_is_new():
+    def fleet(names):
+        devices = [DEVICE | {"name": name} for name in names]
+        return TaskOffloading.create(devices=devices, battery=3, max_age=5)
+
+    first = ConstraintCoordinator(fleet("abc"), "model-based", pool=True, steps=5000, rounds=2)
+    first.fit()
+    learner = dcc.learners.ModelBasedLearner()
+    with pytest.warns(UserWarning, match="'x': nothing"):
+        ConstraintCoordinator(fleet("xabc"), learner, pool=True).start_from(first)
+    assert learner._counts.visits.sum() == 5000
+
+
+def test_fixed_budgets_are_inherited_or_refused_but_never_merged(tmp_path):
+    budgets = [0, 0.1] * 150
+    settings = {"pool": True, "theta_step": 0, "rounds": 1}
+    config = {"problem": twins(300), "learner": "exact", "wandb": False, **settings}
+    dcc.train(config | {"theta": budgets}, tmp_path / "a", quiet=True)
+    again = dcc.train({"wandb": False}, tmp_path / "b", start_from=tmp_path / "a", quiet=True)
+    assert again.theta.ravel().tolist() == budgets
+    first = ConstraintCoordinator(twins(300), "exact", theta=budgets, **settings)
+    with pytest.raises(InputError, match="Give the earlier run's budgets as theta"):
+        ConstraintCoordinator(twins(300), "exact", **settings).start_from(first)
+
+
+def test_fewer_episodes_are_run_only_where_estimates_will_do():
+    def episodes(**settings):
+        trainer = ConstraintCoordinator(EVCharging(devices=3), "ppo", **settings)
+        return trainer.describe().get("episodes")
+
+    assert episodes() is None  # so that a run which starts from it chooses again
+    assert episodes(cap=2) == episodes(gradient="spsa") == episodes(theta_step=0) == 128
+
+
+@pytest.mark.parametrize("pool", [False, True])
+def test_an_estimate_of_the_wrong_shape_is_refused(pool):
+    class Hasty(DQNLearner):
+        def estimate(self):
+            return dcc.Measurement(np.zeros(2), np.zeros((2, 1)))
+
+    with pytest.raises(InputError, match=r"Hasty.estimate\(\) should give"):
+        ConstraintCoordinator(EVCharging(devices=2), Hasty(), pool=pool, steps=500, rounds=1).fit()
+
+
 def test_gymnasium_agents_are_of_their_environments_kind():
     problem = GymProblem(["CartPole-v1", "Acrobot-v1"], [1], devices=5)
     assert kinds_of(problem).tolist() == [0, 1, 0, 1, 0]
+    assert kinds_of(GymProblem(["CartPole-v1"] * 3, [[1], [0], [1]])).tolist() == [0, 1, 0]

@@ -48,7 +48,8 @@ def test_every_folder_is_a_listed_package():
 
 
 LAYERS = [
-    {"alike", "arrays", "errors", "intervals", "machine", "moved", "seeding", "settings"},
+    {"arrays", "compiling", "errors", "intervals", "machine", "moved", "names"},
+    {"alike", "seeding", "settings"},
     {"files", "plugins"},
     *({name} for name in ("problem", "exact", "admission", "agents", "joint", "training", "pool")),
     {"coordination"},

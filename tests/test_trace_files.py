@@ -1,12 +1,16 @@
 """Trace files: every reading is read right, and no gap goes unnoticed."""
 
 import datetime as dt
+import subprocess
+import sys
 from pathlib import Path
 
 import openpyxl
 import pytest
+from run_tools import command
 
 from dcc import InputError
+from dcc.envs import MarkovChain
 from dcc.files.trace import read_trace
 
 SOLAR = Path(__file__).parent.parent / "examples" / "fleets" / "solar-greensboro.csv"
@@ -75,6 +79,15 @@ def test_a_typical_year_that_went_through_a_spreadsheet(tmp_path, caplog):
         ("date,hour", "%Y-%m-%d,%H"),
         ("hour", "%H"),
         ("timestamp", None),
+        ("unix_time", None),
+        ("x", None),
+        ("timestamp", "%Y%m%d%H%M"),
+        ("TIMESTAMP_START", "%Y%m%d%H%M%S"),
+        ("Year,DOY,Hour", "%Y,%j,%H"),
+        ("Year,DOY,MST", "%Y,%j,%H%M"),
+        ("when", "%a %d %b %Y %H:%M:%S GMT"),
+        ("when", "%B %d %Y %H:%M %p"),
+        ("when", "%y-%m-%d %H:%M"),
     ],
 )
 def test_times_are_followed_in_any_form(read, caplog, header, form):
@@ -104,6 +117,11 @@ def test_a_change_of_the_clocks_is_no_gap_if_the_zone_is_given(read):
         (["t,power", "1,1.250", "", "2,3"], [1.25, 3]),
         (["t,power,remark", '1,"1,250",', "2,0.5,cloud"], [1250, 0.5]),
         (["ghi", "999", "870"], [999, 870]),
+        (["t,irradiance,temp", "1,5,", "2,6,"], [5, 6]),
+        (["0,ghi", "1,5", "2,6"], [5, 6]),
+        (["t,GHI (measured),temp", "1,5,20", "2,6,21"], [5, 6]),
+        (["t,GHI (W/m2),GHI (clear sky) model", "1,5,20", "2,6,21"], [5, 6]),
+        (["Site 7", "", "stamp,sun", "1700000000,5", "1700000060,6"], [5, 6]),
     ],
 )
 def test_readings(read, lines, readings):
@@ -124,6 +142,18 @@ def test_readings(read, lines, readings):
         (["time,ghi", "01:00,5", ",4", "03:00,4"], "row 3, column 'time': '' is not a time"),
         (["ghi", "5"], "needs at least two"),
         (["5", "4", "3"], "no names"),
+        (["t,irradiance,temp", "1,5 W/m2,15", "2,6 W/m2,16"], "'irradiance': '5 W/m2' is not a"),
+        (["t,irradiance,temp", "1,,15", "2,,16"], "'irradiance': the reading is empty"),
+        (["t,a,b", "1,NaN,15", "2,NaN,16"], "among 'a', 'b'"),
+        (["t,GHI (clear sky),GHI measured", "1,9,5", "2,9,6"], "no one column"),
+        (["time,site,ghi", "1:00,A,5", "1:00,B,5", "2:00,A,5", "2:00,B,5"], "comes twice"),
+        (["hour,site,ghi", "1,A,5", "1,B,5", "2,A,5", "2,B,5"], "comes twice"),
+        (["Year,DOY,Hour,ghi", "2023,1,22,0", "2023,1,23,0", "2023,3,0,0"], "row 4.* 25 steps"),
+        (["t,ghi", "1,5000", "2,0", "3,-99"], "row 4, column 'ghi': -99 .* missing value"),
+        (["t,ghi", "1,500", "2,-1", "3,480"], "row 3, column 'ghi': -1 .* missing value"),
+        (["t,ghi", "1,9999", "2,9999"], "9999 looks like the mark"),
+        (["Station", " 1 2.5 3 4", " 2 2.5 3 4"], "only spaces between them"),
+        (['[{"ghi": 1}]'], "is JSON"),
         (["t,wind,sun", "1,2,3", "2,3,4"], "Name it under harvest_column"),
     ],
 )
@@ -132,6 +162,60 @@ def test_a_wrong_trace_is_refused_with_the_place(read, lines, message):
         read(lines)
 
 
-def test_times_that_cannot_be_followed_are_mentioned(read, caplog):
-    assert read(["time,ghi", "dawn,1", "noon,9"]) == [1, 9]
-    assert "gaps would go unnoticed" in caplog.text
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["time,ghi", "dawn,1", "noon,9"],
+        ["Zeit,ghi", "1. Juni 5 Uhr,1", "1. Juni 6 Uhr,9"],
+        ["n,ghi", *(f"{n},1" for n in (1, 2, 3, 4, 5, 9))],
+        ["date,ghi", "2023-01-01,1", "2023-01-01,2", "2023-01-01,2", "2023-01-02,2"],
+        ["Tag,hour,ghi", "4,22,1", "4,23,1", "6,0,1", "6,1,1"],
+    ],
+)
+def test_times_that_cannot_be_followed_are_mentioned(read, caplog, lines):
+    assert len(read(lines)) == len(lines) - 1
+    assert f"column {lines[0].split(',')[0]!r} could not be followed" in caplog.text
+
+
+def test_a_row_of_numbers_is_never_a_header(read):
+    with pytest.raises(InputError, match="no names"):
+        read(["2018,1,14,0", "2018,1,15,3", "2018,1,16,5"], "14")
+    assert read(["time,14,15", "1,3,4", "2,14,15", "3,5,6"], "14") == [3, 14, 5]
+
+
+@pytest.mark.parametrize("mark", [7999, 6553.5, 32767, 4321])
+def test_a_reading_far_above_the_rest_is_mentioned_with_its_row(read, caplog, mark):
+    read(["ghi", *map(str, [*GHI[4000:4040], mark, *GHI[4041:4072]])])
+    assert f"row 42, column 'ghi': {mark} lies far above" in caplog.text
+
+
+def test_a_sensors_offset_is_read_as_0_with_one_warning(read, caplog):
+    assert read(["ghi", "-1.4", "-2", "30", "500", "20", "-0.1"]) == [0, 0, 30, 500, 20, 0]
+    assert [record.levelname for record in caplog.records] == ["WARNING"]
+
+
+def test_a_unit_above_every_reading_is_mentioned(caplog):
+    MarkovChain.from_trace(GHI, 1000)
+    assert not caplog.text
+    MarkovChain.from_trace(GHI, 10_000)
+    assert "exceeds every reading" in caplog.text
+
+
+def test_the_command_says_which_column_it_took(tmp_path, caplog):
+    (tmp_path / "sun.csv").write_text("t,sensor 3\n1,0\n2,5\n3,0")
+    fleet = tmp_path / "fleet.csv"
+    fleet.write_text("name,harvest_trace,harvest_unit,cost_min,cost_max\na,sun.csv,5,1,2")
+    flags = "--method", "never", "--no-wandb", "--out", tmp_path / "run"
+    assert command("train", "--fleet", fleet, *flags) == 0
+    assert "those of column 'sensor 3'" in caplog.text
+
+
+def test_pandas_and_pvlib_are_imported_only_when_needed(tmp_path):
+    (tmp_path / "plain.csv").write_text("t,ghi\n1,0\n2,5")
+    code = (
+        "import sys; from pathlib import Path; from dcc.files.trace import read_trace\n"
+        "for path in sys.argv[1:]:\n"
+        "    read_trace(Path(path)); print({'pandas', 'pvlib'} & {*sys.modules})"
+    )
+    said = subprocess.check_output([sys.executable, "-c", code, tmp_path / "plain.csv", SOLAR])
+    assert said.split() == [b"set()", b"{'pandas'}"]

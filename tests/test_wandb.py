@@ -6,6 +6,7 @@ import socket
 import struct
 import sys
 from pathlib import Path
+from unittest.mock import ANY
 
 import pytest
 import wandb
@@ -117,6 +118,7 @@ def test_a_resumed_run_is_the_same_run_and_repeats_no_row(tmp_path):
     dcc.resume("run")
     first, second = records("run")
     assert first.run_id == second.run_id
+    assert (first.resume, second.resume) == (False, True)
     assert [row["round"] for row in history("round")] == [1, 2, 3, 4]
     steps = [row["_step"] for row in history("_step")]
     assert steps == list(range(len(steps)))
@@ -205,16 +207,31 @@ def test_the_sweep_example(tmp_path, monkeypatch):
     chosen = {
         name: spec["values"][1] if "values" in spec else spec.get("max", spec.get("value"))
         for name, spec in sweep["parameters"].items()
-    } | {"rounds": 3}
+    } | {"rounds": 3, "alpha": 2}
     handed = {"wandb_version": 1} | {name: {"value": value} for name, value in chosen.items()}
     (tmp_path / "config.yaml").write_text(yaml.safe_dump(handed))
     monkeypatch.setenv("WANDB_SWEEP_PARAM_PATH", str(tmp_path / "config.yaml"))
     monkeypatch.setenv("WANDB_SWEEP_ID", "sweep1")
-    runpy.run_path(str(ROOT / sweep["program"]), run_name="__main__")
+    assert [sweep["program"], *sweep["command"][2:]] == ["dcc", "train", ANY, "${args}"]
+    arguments = [f"--{name}={value}" for name, value in chosen.items()]
+    assert command("train", ROOT / sweep["command"][3], *arguments) == 0
     [folder] = tmp_path.glob("runs/*")
     stored = dcc.load_run(folder)
     assert (stored.config["gradient"], stored.config["slots"]) == ("multiplier", 4)
     assert stored.config["learner"]["exploration"] == 0.4
     assert [run.sweep_id for run in records("run")] == ["sweep1"]
-    metric = sweep["metric"]["name"]
-    assert [row[metric] for row in history(metric)] == [stored.summary["cost"]]
+    summary = values(item for record in records("summary") for item in record.update)
+    assert summary[sweep["metric"]["name"]] == stored.summary["cost"]
+
+
+def test_any_setting_may_be_given_as_an_agent_spells_it(tmp_path, capsys):
+    assigned = ["--learner={'name': 'model-based'}", "--theta=[0.1, 0.2, 0.3]", "--pool=True"]
+    assigned += ["--cap=None", "--theta_step=1e-02", "--problem.discount=0.9", "--keep=last"]
+    assert command("train", *TINY_FLAGS, *assigned, "--out=run") == 0
+    config = dcc.load_run("run").config
+    given = [config[key] for key in ("theta", "pool", "cap", "theta_step", "keep")]
+    assert given == [[0.1, 0.2, 0.3], True, None, 0.01, "last"]
+    assert (config["learner"]["name"], config["problem"]["discount"]) == ("model-based", 0.9)
+    for slip, meant in (("--devics=3", "--devices"), ("--iteratons=3", "'iterations'")):
+        assert command("train", slip) == 2
+        assert meant in capsys.readouterr().err

@@ -16,6 +16,7 @@ import numpy as np
 from numba import njit
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 
 DEFAULT = -1
 """In place of an option: the agent is not served, and takes its best action without a resource."""
@@ -26,7 +27,7 @@ _MOST_TRIES = 1_000_000  # at fitting forced uses
 _AGENT = (1 << 32) - 1  # the bits of a key that number its agent
 
 # These allocate nothing. Counting references to the market's arrays would take most of their time.
-_step = njit(cache=True, error_model="numpy", _nrt=False)
+_step = compiled(error_model="numpy", _nrt=False)
 _inner = njit(error_model="numpy", _nrt=False, forceinline=True)
 
 
@@ -46,7 +47,7 @@ class Market(NamedTuple):
     heap: Array  # [N] room to work in
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def market_of(server: Any, step: int, amounts: Array, sizes: Array, heap: Array) -> Market:
     slot = step % len(server.room)
     tables = server.room[slot], server.unit, server.costs[slot], server.flattest[slot]
@@ -161,7 +162,7 @@ def sort_and_clear(
     clear(market, queue, bids, forced, served, prices, load)
 
 
-@njit(cache=True)
+@compiled()
 def sorted_and_cleared(
     server: Any, demand: Any, bids: Array, forced: Array, served: Array, prices: Array
 ) -> None:

@@ -20,6 +20,7 @@ from numba import njit
 
 from dcc.admission.server import Server
 from dcc.arrays import Array
+from dcc.compiling import compiled
 
 _MOST = 1e20  # a bid against an action that was never tried
 
@@ -90,7 +91,7 @@ def offer(
     return default if asks or rule.trust else drawn
 
 
-@njit(cache=True)
+@compiled()
 def make_offers(
     options: Array,
     sizes: Array,

@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Generator, Tensor
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.seeding import agent_streams, uniform
 
 
@@ -36,7 +36,7 @@ def randn(*shape: int, generator: Generator | None) -> Tensor:
     return torch.special.ndtri(rand(*shape, generator=generator).double() + 2**-25).float()
 
 
-@njit(cache=True)
+@compiled()
 def _draw(streams: Array, count: int) -> Array:
     draws = np.empty((len(streams), count), np.float32)
     for agent in range(len(streams)):

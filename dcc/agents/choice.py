@@ -11,6 +11,7 @@ from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.arrays import Array
 from dcc.errors import InputError, suggest
+from dcc.names import composed, speller
 from dcc.problem.base import SharedResourceProblem, action_kind
 from dcc.problem.clock import Criterion
 from dcc.problem.finite import finite
@@ -60,11 +61,11 @@ def all_estimate(learners: Sequence[LocalLearner], problem: SharedResourceProble
 
 
 def measuring_episodes(env: LocalEnv, round_steps: int, usual: int, estimated: bool = False) -> int:
-    """So few that a round's measurements add about a fifth to its steps, where that will do.
+    """So few that a round's measurements add about a quarter to its steps, where that will do.
 
     It does if the learners have `estimated` the rest, and for continuous actions it has to.
     """
-    runs = 18 if estimated else 30  # four and a half times as many as a round makes
+    runs = 18 if estimated else 30  # a round runs about four policies
     fewer = max(4, round_steps // (runs * env.clock.episode_steps))
     return min(usual, fewer) if estimated or env.box is not None else usual
 
@@ -161,15 +162,19 @@ def _objection(
 def _positions(problem: SharedResourceProblem, agents: Sequence[str | int]) -> Array:
     index = {name: position for position, name in enumerate(problem.names)}
     found: list[int] = []
-    for agent in [agents] if isinstance(agents, str) else agents:
+    for agent in map(speller(index), [agents] if isinstance(agents, str) else agents):
         if not isinstance(agent, str):
             if not 0 <= agent < problem.n_agents:
                 raise InputError(f"There is no agent {agent}: they run from 0 to {len(index) - 1}.")
             found.append(agent)
         elif agent in index:
             found.append(index[agent])
-        elif matches := [at for name, at in index.items() if fnmatchcase(name, agent)]:
+        elif matches := [at for name, at in index.items() if _fits(name, agent)]:
             found += matches
         else:
             raise InputError(f"No agent is named {agent!r}. {suggest(agent, problem.names)}")
     return np.unique(np.array(found, dtype=int))
+
+
+def _fits(name: str, pattern: str) -> bool:
+    return fnmatchcase(composed(name), composed(pattern))

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 
 from dcc.agents.chance import AgentGenerator
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy, copied
 from dcc.arrays import Array
-from dcc.errors import require_finite, warn
+from dcc.compiling import compiled
+from dcc.errors import InputError, require_finite, warn
 from dcc.machine import in_lanes
 from dcc.problem.sampling import pick
 from dcc.problem.tables import Tables
@@ -26,6 +26,22 @@ class Measurement:
     profile: Array  # [N, T, K] mean usage of each resource in each step
     occupancy: Array | None = None  # [N, L, S] weight of each slot and state, if finite
     by_amount: Array | None = None  # [N, T, K, M] `profile`, split by `env.usage.amounts`
+
+
+def estimate_of(learner: Any, env: LocalEnv) -> Measurement | None:
+    """The `estimate` of a learner of `env`, checked."""
+    if (found := learner.estimate()) is None:
+        return None
+    shapes = (env.n_agents,), (env.n_agents, env.clock.steps, env.usage.most.shape[-1])
+    parts: Any = (found.cost, found.profile) if isinstance(found, Measurement) else ()
+    if tuple(map(np.shape, parts)) != shapes:
+        raise InputError(
+            f"{type(learner).__name__}.estimate() should give None, or a dcc.Measurement with a "
+            f"cost of shape {shapes[0]} and a profile of shape {shapes[1]}."
+        )
+    found = Measurement(np.array(parts[0], float), np.array(parts[1], float))
+    require_finite(found.cost + found.profile.sum((1, 2)), "estimate", env.names)
+    return found
 
 
 def run_episodes(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Measurement:
@@ -88,13 +104,13 @@ def _run_batched(env: LocalEnv, policy: Policy, episodes: int, seed: int) -> Mea
     return Measurement(mean_cost, profile, None, by_amount)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _run_tables(agents: Array, *arguments: Any) -> None:
     for agent in agents:
         _run_table(agent, *arguments)
 
 
-@njit(cache=True)
+@compiled()
 def _run_table(
     agent: int,
     tables: Tables,

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
-from dcc.agents.measurement import Measurement
+from dcc.agents.measurement import Measurement, estimate_of
 from dcc.agents.policy import Policy
 from dcc.agents.shared import shared
 from dcc.alike import Alike
@@ -32,7 +32,8 @@ class Pooled(LocalLearner):
 
     def setup(self, env: LocalEnv, seed: int) -> None:
         self._kinds = Alike.of(self.fleet.sort[env.agents])
-        self.learner.setup(env.subgroup(self._kinds.leaders).with_kin(self.fleet), seed)
+        self._leaders_env = env.subgroup(self._kinds.leaders).with_kin(self.fleet)
+        self.learner.setup(self._leaders_env, seed)
 
     def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
         metrics = self.learner.learn(self._mean(price), steps, seed) or {}
@@ -44,7 +45,7 @@ class Pooled(LocalLearner):
         return shared(self.learner.policy(), self._kinds)
 
     def estimate(self) -> Measurement | None:
-        found, sort = self.learner.estimate(), self._kinds.sort
+        found, sort = estimate_of(self.learner, self._leaders_env), self._kinds.sort
         return found and Measurement(found.cost[sort], found.profile[sort])
 
     def bid_values(self, price: Tensor) -> nn.Module | Tensor | Array | None:

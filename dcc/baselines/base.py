@@ -22,7 +22,7 @@ from dcc.problem.base import SharedResourceProblem, action_kind, capacities
 from dcc.problem.clock import Criterion, Slots
 from dcc.problem.memory import require_memory
 from dcc.seeding import derive_seed
-from dcc.settings import Count, Whole, configurable, settings_of
+from dcc.settings import Count, Seed, Whole, configurable, settings_of
 from dcc.training.events import Callback, RoundEvent
 from dcc.training.result import Result
 from dcc.training.trainer import Trainer
@@ -43,7 +43,7 @@ class BaselineSettings:
     rounds: Count = 16
     """Stretches of learning. After each, the policies are measured, logged and saved."""
 
-    seed: Whole = 0
+    seed: Seed = 0
     """Decides every random number of the run."""
 
     slots: Slots = 1

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
-from numba import njit
 from pydantic import Field
 
 from dcc import plugins
 from dcc.agents.policy import GreedyPolicy, Policy
 from dcc.arrays import Array, State
 from dcc.baselines.base import Baseline, BaselineSettings
+from dcc.compiling import compiled
 from dcc.exact.load import Load
 from dcc.machine import in_one_lane
 from dcc.problem.base import SharedResourceProblem, period_of, usage_of
@@ -183,7 +183,7 @@ class _Schedule(NamedTuple):
     period: int  # of the models
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _learn(
     tables: Tables,
     kind: Array,
@@ -273,7 +273,7 @@ def _learn(
     return error / max(schedule.steps, 1)
 
 
-@njit(cache=True)
+@compiled()
 def _refuse(
     amount: Array,
     room: Array,

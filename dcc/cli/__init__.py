@@ -1,7 +1,9 @@
 """The `dcc` command. Its modules import torch only once a command runs, so help is instant."""
 
 import importlib
+import logging
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,8 +20,8 @@ _COMMANDS = ("train", "resume", "evaluate", "export", "report", "compare", "repr
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status: 2 for bad input, 1 if training failed."""
     try:
-        with _plain_warnings():
-            status = _app()(arguments, print_error=False, exit_on_error=False)
+        with _plain_warnings(), _notes():
+            status = _app()(_with_assignments(arguments), print_error=False, exit_on_error=False)
     except CycloptsError as error:
         return _fail(f"{str(error).strip()} See --help.", 2)
     except InputError as error:
@@ -50,6 +52,30 @@ def _app() -> App:
         module = importlib.import_module(f"dcc.cli.{name}")
         app.command(getattr(module, name), sort_key=position)
     return app
+
+
+def _with_assignments(arguments: Sequence[str] | None) -> list[str]:
+    from dcc.cli.assignments import gathered
+    from dcc.cli.train import FLAGS
+
+    given = sys.argv[1:] if arguments is None else arguments
+    listed = shlex.split(given) if isinstance(given, str) else list(given)
+    return gathered(listed, FLAGS) if listed[:1] == ["train"] else listed
+
+
+@contextmanager
+def _notes() -> Iterator[None]:
+    """Show what the library has to say, and not only its warnings."""
+    log, handler = logging.getLogger("dcc"), logging.StreamHandler()
+    level, unheard = log.level, not log.hasHandlers()
+    log.setLevel(logging.INFO)
+    if unheard:
+        log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+        log.removeHandler(handler)
 
 
 @contextmanager

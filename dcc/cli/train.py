@@ -1,10 +1,12 @@
 """`dcc train`."""
 
+import inspect
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from dcc.cli import assignments
 from dcc.cli.flags import AllowPlugins, Whole
 from dcc.errors import InputError
 from dcc.runs.layers import CapacityFlag, flag_table
@@ -38,6 +40,7 @@ def train(
     workers: Whole = None,
     ray_address: str | None = None,
     settings: Annotated[list[str] | None, Parameter(name="--set")] = None,
+    assigned: Annotated[list[str] | None, Parameter(name=assignments.FLAG, show=False)] = None,
     start_from: Annotated[Path | None, Parameter(name="--from")] = None,
     out: Path | None = None,
     overwrite: bool = False,
@@ -76,6 +79,7 @@ def train(
         workers: Ray actors that share the agents.
         ray_address: A Ray cluster to join.
         settings: Any other setting, as key=value: --set learner.exploration=0.2. May be repeated.
+            --key=value does the same.
         start_from: A finished run to take settings, budgets and learning from.
         out: The run's folder. By default a new one under runs/.
         overwrite: Replace a run that is already in that folder.
@@ -112,6 +116,7 @@ def train(
         "workers": workers,
         "ray_address": ray_address,
         "wandb.enabled": wandb,
+        **assignments.values(assigned),
     }
 
     from dcc.runs.config import load_config
@@ -130,3 +135,6 @@ def train(
         start_from=start_from,
         allow_plugins=allow_plugins,
     )
+
+
+FLAGS = {*inspect.signature(train).parameters, "set", "from", "no_wandb", "help"}

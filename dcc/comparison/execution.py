@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import tempfile
 from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing, suppress
@@ -20,6 +21,8 @@ from dcc.runs import layout
 from dcc.runs.launch import resume, train
 from dcc.runs.layers import Table
 from dcc.runs.stored import SETTINGS, StoredSettings
+
+_OF_THIS_PROCESS = ("WANDB_SERVICE", "WANDB_RUN_ID", "WANDB_SWEEP_")
 
 Endings: TypeAlias = Generator[tuple[Cell, str | None], None, None]
 """Cells as they end, each with the reason why it failed, or None."""
@@ -133,7 +136,12 @@ def _on_ray(cells: Sequence[Cell], address: str) -> Endings:
 
     with connect(address) as ray:
         remote = ray.remote(num_cpus=1, max_retries=1)(_attempt_elsewhere)
-        running = {remote.remote(cell.config, _pack(cell.folder)): cell for cell in cells}
+        wandb = {
+            name: value
+            for name, value in os.environ.items()
+            if name.startswith("WANDB_") and not name.startswith(_OF_THIS_PROCESS)
+        }
+        running = {remote.remote(cell.config, _pack(cell.folder), wandb): cell for cell in cells}
         try:
             while running:
                 (task,), _ = ray.wait(list(running))
@@ -150,13 +158,27 @@ def _on_ray(cells: Sequence[Cell], address: str) -> Endings:
 
 
 def _attempt_elsewhere(
-    config: Table, files: Mapping[str, bytes]
+    config: Table, files: Mapping[str, bytes], wandb: Mapping[str, str]
 ) -> tuple[str | None, dict[str, bytes]]:
     """A cluster's nodes may share no disk with us, so the run folder travels both ways."""
     _use_one_thread()
+    _adopt(wandb)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         _unpack(files, Path(folder))
         return attempt(config, Path(folder)), _pack(Path(folder))
+
+
+def _adopt(wandb: Mapping[str, str]) -> None:
+    """Take on the driver's W&B variables, but for paths that lead nowhere on this node."""
+    changes = {
+        name: value
+        for name, value in wandb.items()
+        if os.environ.get(name) != value
+        and (not name.endswith(("_DIR", "_FILE")) or os.path.exists(value))
+    }
+    os.environ.update(changes)
+    if changes and "wandb" in sys.modules:
+        sys.modules["wandb"].teardown()  # it reads them only once
 
 
 def _pack(folder: Path) -> dict[str, bytes]:

@@ -101,12 +101,11 @@ class ConstraintCoordinator(Trainer):
         self.settings = s = _resolved(problem, settings)
         self._groups = assign(problem, s.learner(named(problem, learner)), s.criterion)
         self.learners = [learner for learner, _ in self._groups]
-        estimated, given = (
-            all_estimate(self.learners, problem),
-            {*problem.usual_settings, *settings},
-        )
+        estimated = all_estimate(self.learners, problem)
+        given = {*problem.usual_settings, *settings}
         if estimated and not (s.preset or s.perturbation or "gradient" in given):
-            s.gradient = "multiplier"  # differences of such estimates would be mostly noise
+            s.gradient = "multiplier"
+        self._estimated = estimated and s.gradient != "spsa"  # their differences are mostly noise
         self._admission = admission = admission_for(problem, s, self.learners)
         bidding = admission.name == "bids"
         env = LocalEnv(problem, slots=s.slots, criterion=s.criterion, bidding=bidding)
@@ -118,9 +117,12 @@ class ConstraintCoordinator(Trainer):
         self._rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)
         self._optimizer = plugins.build("theta_optimizer", s.theta_optimizer, ThetaOptimizer)
         self._limits = Limits(problem, s.floor, s.ceiling, s.cap, admission.most_load)
+        usual = s.episodes
         if "episodes" not in given:
-            estimated &= not (self._limits.set_by_operator or isinstance(admission, WithinRisk))
-            s.episodes = measuring_episodes(env, steps // rounds, s.episodes, estimated)
+            held = self._limits.set_by_operator or s.theta_step == 0
+            loosely = self._estimated and not (held or isinstance(admission, WithinRisk))
+            s.episodes = measuring_episodes(env, steps // rounds, usual, loosely)
+        self._fewer_episodes = s.episodes < usual
         first = per_agent(problem, "theta", s.theta, 0.0).repeat(s.slots, axis=1)
         self.theta = self._limits.project(first)
         self.multipliers = np.zeros_like(self.theta)
@@ -181,7 +183,8 @@ class ConstraintCoordinator(Trainer):
         samples = self._schedule.samples(iteration)
         metrics = self._pool.learn(price, *samples, self._seed("learn", iteration))
         self._pool.hold(iteration)
-        report = self._pool.measure_slots(iteration, self._seed("measure"))
+        measure = self._pool.estimate_slots if self._estimated else self._pool.measure_slots
+        report = measure(iteration, self._seed("measure"))
         if not probe:
             self._tell_learning(self._pool.samples()[0], metrics)
         return report
@@ -369,6 +372,11 @@ class ConstraintCoordinator(Trainer):
             theta[known] = previous.clock.overall(previous.theta)[sources, None]
         if previous.clock == self.clock:
             self._selection.last.profile[known] = previous._selection.last.profile[sources]
+        if self.settings.theta_step == 0 and not self._pool.can_tell_apart(theta):
+            raise InputError(
+                "With pool and theta_step = 0, agents learn together only if their budgets are "
+                "equal. Give the earlier run's budgets as theta, or let theta move."
+            )
         self.theta = self._limits.project(self._cohorts.led(theta))
         self._selection.last.profile[:] = self._cohorts.led(self._selection.last.profile)
         if legacy.learned.all():
@@ -384,6 +392,8 @@ class ConstraintCoordinator(Trainer):
 
     def describe(self) -> dict[str, Any]:
         settings = settings_of(self.settings)
+        if self._fewer_episodes:  # a run that starts from this one may have limits to show
+            del settings["episodes"]
         return {
             "method": "dcc",
             **{key: x for key, x in settings.items() if key not in ("admission", "risk", "pool")},

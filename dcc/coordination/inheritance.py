@@ -12,6 +12,7 @@ from dcc.agents.local_env import LocalEnv
 from dcc.agents.pooled import Pooled
 from dcc.arrays import Array, State
 from dcc.errors import InputError
+from dcc.names import composed, speller
 from dcc.pool.local import AgentPool
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.finite import finite
@@ -46,6 +47,9 @@ def inherit(
     olds = list(_holders(earlier_pool, earlier_pool.state_dict()))
     for learner, agents, row_of, group, (holder, key) in _holders(pool, state):
         env = pool.env.subgroup(agents)
+        known = np.flatnonzero((row_of >= 0) & (matches >= 0))[::-1]
+        agents = agents.copy()
+        agents[row_of[known]] = known  # for a kind, its first member that is not new
         for old_learner, old_agents, old_row_of, old, (old_holder, old_key) in olds:
             old_rows = np.where(matches[agents] < 0, -1, old_row_of[matches[agents]])
             related, old_names = old_rows >= 0, [earlier.names[agent] for agent in old_agents]
@@ -91,10 +95,14 @@ def _match(
     problem: SharedResourceProblem, earlier: SharedResourceProblem
 ) -> tuple[Array, Array, list[str]]:
     """`Legacy.matches`, whose model is just the same [N], and who was left out."""
-    if (problem.actions, problem.resources) != (earlier.actions, earlier.resources):
+    now, then = (
+        [[*map(composed, names)] for names in (each.actions, each.resources)]
+        for each in (problem, earlier)
+    )
+    if now != then:
         raise InputError("A run can only start from one with the same actions and resources.")
     positions = {name: position for position, name in enumerate(earlier.names)}
-    matches = np.array([positions.get(name, -1) for name in problem.names])
+    matches = np.array([positions.get(name, -1) for name in map(speller(positions), problem.names)])
     if (new := matches < 0).all():
         raise InputError("No agent has the name of one in the run to start from.")
     same, other = ~new, np.zeros_like(new)

@@ -6,14 +6,14 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from dcc.problem.clock import Criterion, Slots
-from dcc.settings import Count, NonNegative, Positive, Whole, configurable
+from dcc.settings import MOST_COUNT, Count, NonNegative, Positive, Seed, Whole, configurable
 
 
 @configurable
 class Settings:
     """The keyword arguments of `ConstraintCoordinator`. None means: chosen to suit the run."""
 
-    _called: ClassVar[str] = "dcc"  # in messages
+    _called: ClassVar[str] = "The method dcc"  # in messages
 
     preset: Literal["paper"] | None = None
     """Other defaults: "paper" has the paper's hyperparameters and five rounds."""
@@ -24,10 +24,10 @@ class Settings:
     rounds: Count | None = None
     """Updates of theta. By default the learner's number, and more with slots."""
 
-    iterations: Annotated[int, Field(ge=2)] = 2
+    iterations: Annotated[int, Field(ge=2, le=MOST_COUNT)] = 2
     """Updates of the multipliers in each solve."""
 
-    seed: Whole = 0
+    seed: Seed = 0
     """Decides every random number of the run."""
 
     gradient: Literal["spsa", "multiplier"] = "spsa"

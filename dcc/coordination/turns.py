@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from numba import njit
 
 from dcc.alike import FEW, Alike
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.exact.load import NOISE, Load, add_agent, without_agent
 from dcc.exact.others import averaged, each_against_others
 from dcc.machine import in_one_lane
@@ -142,7 +142,7 @@ def accept_by_cohort(
     return np.asarray(take[cohorts.sort])
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _turn(
     order: Array,
     choice: Array,

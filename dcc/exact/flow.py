@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.exact.chains import Chains
 from dcc.machine import in_lanes
 
@@ -50,13 +50,13 @@ def flow(
     return result
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _flow(agents: Array, *arguments: Any) -> None:
     for agent in agents:
         _flow_one(agent, *arguments)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _flow_one(
     agent: int,
     chains: Chains,
@@ -90,7 +90,7 @@ def _flow_one(
     result.cost[agent], result.settled[agent] = mean_cost, settled
 
 
-@njit(cache=True)
+@compiled()
 def _cycle(
     chains: Chains, agent: int, policy: Array, start: Array, least: float, mass: Array
 ) -> Array:
@@ -102,7 +102,7 @@ def _cycle(
     return mass
 
 
-@njit(cache=True)
+@compiled()
 def _step_ahead(
     chains: Chains, agent: int, policy: Array, start: Array, least: float, steps: int
 ) -> tuple[Array, bool]:
@@ -124,7 +124,7 @@ def _step_ahead(
     return mass, False
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _square_ahead(chains: Chains, agent: int, policy: Array, start: Array) -> Array:
     """The distribution in the long run, however rare the moves that decide it."""
     size = len(start)
@@ -146,7 +146,7 @@ def _square_ahead(chains: Chains, agent: int, policy: Array, start: Array) -> Ar
     return np.asarray(np.dot(start, matrix))
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def origin(chains: Chains, agent: int) -> tuple[Array, float]:
     """An agent's start distribution, and the worst cost that is known of it."""
     row = chains.row[agent]
@@ -162,7 +162,7 @@ def origin(chains: Chains, agent: int) -> tuple[Array, float]:
     return start, worst if worst > -np.inf else 0.0
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def push(
     chains: Chains,
     agent: int,

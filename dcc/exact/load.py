@@ -9,10 +9,10 @@ import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from dcc.alike import FEW, Alike
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.exact.lattice import Lattice
 from dcc.exact.others import averaged, each_against_others
 from dcc.machine import in_lanes
@@ -171,13 +171,13 @@ class Load:
         return own, added, shape
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _crowding(steps: Array, *arguments: Any) -> None:
     for step in steps:
         _crowding_at(step, *arguments)
 
 
-@njit(cache=True)
+@compiled()
 def _crowding_at(
     step: int,
     profile: Array,
@@ -216,7 +216,7 @@ def _crowding_at(
                 added[agent] += others[m] * (total[m + w] - total[m])
 
 
-@njit(cache=True)
+@compiled()
 def add_agent(mass: Array, low: int, high: int, p: float, w: int) -> tuple[int, int]:
     """Add `w`, with probability `p`, to the load in `mass[low : high + 1]`. Returns its ends."""
     for m in range(high + 1, high + w + 1):
@@ -232,7 +232,7 @@ def add_agent(mass: Array, low: int, high: int, p: float, w: int) -> tuple[int, 
     return low, high
 
 
-@njit(cache=True)
+@compiled()
 def add_agents(mass: Array, low: int, high: int, p: float, w: int, count: int) -> tuple[int, int]:
     """As `add_agent`, for `count` of them, of whom a binomial number j add `w`."""
     if count == 1:
@@ -256,7 +256,7 @@ def add_agents(mass: Array, low: int, high: int, p: float, w: int, count: int) -
     return add_agent(mass, low + first * w, high + last * w, 0.0, 0)  # which cuts off the tails
 
 
-@njit(cache=True)
+@compiled()
 def without_agent(
     mass: Array, low: int, high: int, p: float, w: int, others: Array
 ) -> tuple[int, int]:

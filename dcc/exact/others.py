@@ -8,9 +8,9 @@ of the fleet for those in the other, and so on by halves. It takes N times the n
 from collections.abc import Iterator
 
 import numpy as np
-from numba import njit
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 
 
 def each_against_others(
@@ -34,7 +34,7 @@ def _halves(values: Array, levels: Array, chances: Array, agents: Array) -> Iter
         yield from _halves(averaged(values, levels, chances, first), levels, chances, second)
 
 
-@njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def averaged(values: Array, levels: Array, chances: Array, agents: Array) -> Array:
     """`values` [F, T, loads] as expected over these `agents`, at the loads left to the rest."""
     left = values.shape[2]

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.exact.lattice import Lattice
 from dcc.exact.load import Load, add_agent, add_agents
 from dcc.machine import in_lanes
@@ -37,7 +37,7 @@ def peaks(load: Load, chances: Array, steps: Array | None = None) -> Peaks:
     return Peaks(found[0].T, found[1].T)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _peaks(
     steps: Array,
     chances: Array,
@@ -64,7 +64,7 @@ def _peaks(
                 found[1][step] = tail if lattice.loads[m] > room[step] else found[1][step]
 
 
-@njit(cache=True)
+@compiled()
 def _add_amounts(
     mass: Array, before: Array, low: int, high: int, chances: Array, levels: Array
 ) -> tuple[int, int]:

@@ -12,9 +12,9 @@ There g = Tv - v itself must settle, and no action may lead to a lower gain: g <
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.exact.chains import Chains
 from dcc.exact.flow import origin, push
 from dcc.machine import in_lanes
@@ -42,13 +42,13 @@ def plan(
     return converged
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _plan(agents: Array, *arguments: Any) -> None:
     for agent in agents:
         _plan_one(agent, *arguments)
 
 
-@njit(cache=True)
+@compiled()
 def _plan_one(
     agent: int,
     chains: Chains,
@@ -100,7 +100,7 @@ def _plan_one(
     converged[agent] = False
 
 
-@njit(cache=True)
+@compiled()
 def _sweep(
     chains: Chains,
     agent: int,
@@ -127,7 +127,7 @@ def _sweep(
                 values[slot, s, a] = q[s, a] - level
 
 
-@njit(cache=True)
+@compiled()
 def _least(q: Array, value: Array) -> None:
     """Fill `value` with each state's least q, or else with the worst that is known."""
     least, worst = UNKNOWN, -UNKNOWN
@@ -145,7 +145,7 @@ def _least(q: Array, value: Array) -> None:
         value[s] = min(value[s], worst)
 
 
-@njit(cache=True)
+@compiled()
 def _level(chains: Chains, agent: int, value: Array) -> float:
     """The least value of a start state. Other states' may be enormous, and of no account."""
     level = UNKNOWN
@@ -155,7 +155,7 @@ def _level(chains: Chains, agent: int, value: Array) -> float:
     return level if level < UNKNOWN else 0.0
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"})
+@compiled(error_model="numpy", fastmath={"contract"})
 def back_up(
     chains: Chains,
     agent: int,
@@ -201,13 +201,13 @@ def advantages(
     in_lanes(_advantages, agents, chains, policy, prices, weights, gamma, values)
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _advantages(agents: Array, *arguments: Any) -> None:
     for agent in agents:
         _advantages_one(agent, *arguments)
 
 
-@njit(cache=True)
+@compiled()
 def _advantages_one(
     agent: int,
     chains: Chains,
@@ -247,7 +247,7 @@ def _advantages_one(
             ahead[s] /= whole  # in single precision it is not 1, and costs may have a large offset
 
 
-@njit(cache=True)
+@compiled()
 def greedy(values: Array, allowed: Array) -> Array:
     """The policy [N, L, S, A] that takes the `allowed` [N, L or 1, S, A] action of least value."""
     policy = np.zeros(values.shape, np.float32)

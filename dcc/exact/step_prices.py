@@ -14,11 +14,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.exact.chains import Chains
 from dcc.exact.dual import Dual
 from dcc.exact.flow import origin, push
@@ -114,13 +114,13 @@ class _Bound:
         return float((1 - gamma) * dual.counts @ values), load
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _passes(agents: Array, *arguments: Any) -> None:
     for agent in agents:
         _passes_of(agent, *arguments)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _passes_of(
     agent: int,
     chains: Chains,

@@ -41,6 +41,7 @@ class Sheet:
     title: str = ""
     separator: str = ""
     guessed_encoding: bool = False
+    text: str = ""  # of the whole file, unless it is a workbook
 
 
 def read_sheets(path: Path, encoding: str | None) -> list[Sheet]:
@@ -61,7 +62,7 @@ def read_sheets(path: Path, encoding: str | None) -> list[Sheet]:
     if text.count("\n") > MOST_ROWS:
         raise _too_large(path, f"{MOST_ROWS:,} rows")
     return [
-        Sheet(_top(text, mark), _split(path, text, mark), separator=mark, guessed_encoding=guessed)
+        Sheet(_top(text, mark), _split(path, text, mark), "", mark, guessed, text)
         for mark in _SEPARATORS
     ]
 

@@ -10,11 +10,12 @@ from pathlib import Path
 
 from dcc.errors import InputError, suggest
 from dcc.files.numbers import interpretations
-from dcc.files.sheets import Cell, Sheet, read_sheets
+from dcc.files.sheets import TOP_ROWS, Cell, Sheet, read_sheets
 
 log = logging.getLogger("dcc")
 
 _UNIT = re.compile(r"\(.*?\)|\[.*?\]")
+_TIME = re.compile(r"\d+[-/:]\d|\d+\.\d+\.\d")
 _TOTALS = {"total", "totals", "grandtotal", "sum", "average", "mean"}
 # Western text has accents here and there. Another code page, read as Western, has runs or symbols.
 _NOT_WESTERN = re.compile(
@@ -32,13 +33,20 @@ def key(name: Cell, *, unit: bool = False) -> str:
 class Table:
     """The rows below the header of a CSV or xlsx file, without the empty ones.
 
-    The header is the row that holds most of the `expected` names, or else the first row.
+    The header is the row that holds most `expected` names, or else the widest above the data.
     `encoding` is the code page of a text file that is not Unicode.
+    `sheets` are the file's, if it has been read.
     """
 
-    def __init__(self, path: Path, expected: Collection[str], encoding: str | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        expected: Collection[str],
+        encoding: str | None = None,
+        sheets: list[Sheet] | None = None,
+    ) -> None:
         self.path = path
-        self._sheet, at = _find_header(path, read_sheets(path, encoding), expected)
+        self._sheet, at = _find_header(path, sheets or read_sheets(path, encoding), expected)
         self._warned = False
         self.above = self._sheet.top[:at]
         self.header = [as_text(cell) for cell in self._sheet.top[at]]
@@ -161,12 +169,16 @@ def _find_header(path: Path, sheets: list[Sheet], expected: Collection[str]) -> 
     candidates = []
     for sheet in sheets:
         hits = {
-            at: len(wanted.intersection(map(key, row)))
+            at: len(wanted.intersection(map(key, _names(row))))
             for at, row in enumerate(sheet.top)
             if row.count("") < len(row) and not str(row[0]).lower().startswith("sep=")
         }
         if hits:
             at = max(hits, key=hits.__getitem__)
+            if not hits[at]:
+                data = next((at for at in hits if holds_data(sheet.top[at])), TOP_ROWS)
+                widths = {at: len(sheet.top[at]) for at in hits if at < data}
+                at = max(widths, key=widths.__getitem__, default=at)
             candidates.append((hits[at], len(sheet.top[at]), sheet, at))
     if not candidates:
         raise InputError(f"{path} is empty. It needs a header and at least one row below it.")
@@ -178,6 +190,18 @@ def _find_header(path: Path, sheets: list[Sheet], expected: Collection[str]) -> 
             "Save the one that you mean as a file of its own."
         )
     return best, at
+
+
+def holds_data(row: Sequence[Cell]) -> bool:
+    """Whether a row has numbers, and either begins with one or has a time. `time,1,2` has not."""
+    cells = [as_text(cell) for cell in row if cell != ""]
+    return any(map(interpretations, cells)) and (
+        bool(interpretations(cells[0])) or any(map(_TIME.match, cells))
+    )
+
+
+def _names(row: Sequence[Cell]) -> Sequence[Cell]:
+    return [cell for cell in row if not interpretations(cell)] if holds_data(row) else row
 
 
 def as_text(cell: Cell) -> str:

@@ -11,12 +11,12 @@ has the same weighted mean as c under every policy, and the better v is, the les
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from dcc.admission.clearing import DEFAULT, Market, market_of, sort_and_clear
 from dcc.admission.rule import Rule, bids_from, offer
 from dcc.agents.admitted import AdmittedPolicy, Losses
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.exact.chains import Chains
 from dcc.exact.planning import UNKNOWN, back_up, plan
 from dcc.joint.loads import LoadRecord
@@ -166,7 +166,7 @@ class _Outcome(NamedTuple):
     last: Array  # [E] that step
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(nogil=True, error_model="numpy")
 def _episodes(
     episodes: Array,
     server: Any,
@@ -257,7 +257,7 @@ def _episodes(
             out.asked[e, t], out.refused[e, t] = asked, refused
 
 
-@njit(cache=True)
+@compiled()
 def _tell(
     server: Any,
     market: Market,
@@ -284,7 +284,7 @@ def _tell(
     return bool((load <= market.room).all())
 
 
-@njit(cache=True)
+@compiled()
 def _charge(
     used: Array, amounts: Array, unit_cost: Array, weights: Array, cost: Array, usage: Array
 ) -> None:

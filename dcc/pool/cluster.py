@@ -2,8 +2,11 @@
 
 import contextlib
 import logging
+import math
 import os
+import signal
 import socket
+import threading
 from collections.abc import Iterator
 from typing import Any
 from urllib.parse import urlsplit
@@ -11,6 +14,7 @@ from urllib.parse import urlsplit
 from dcc.errors import InputError
 from dcc.plugins import require
 
+_AUTOSCALER_SECONDS = 15  # in which one has noticed a demand
 _LOCAL_STORE_BYTES = 2**31  # Ray would otherwise claim a third of the machine's memory
 
 
@@ -38,13 +42,76 @@ def connect(address: str | None) -> Iterator[Any]:
         "object_store_memory": _LOCAL_STORE_BYTES,
     }
     try:
-        ray.init(address or "local", logging_level=logging.ERROR, **({} if address else local))
+        with _own_signals():
+            ray.init(address or "local", logging_level=logging.ERROR, **({} if address else local))
     except (ConnectionError, ValueError) as error:
         raise InputError(f"Cannot reach a Ray cluster at {address!r}: {error}") from None
     try:
         yield ray
     finally:
-        ray.shutdown()
+        with _own_signals():
+            ray.shutdown()
+
+
+def claim(ray: Any, actors: int, gpu: bool, elsewhere: bool) -> dict[str, Any]:
+    """The options of each of so many new `actors`: what it asks for, and its threads.
+
+    Each asks for a core, and a GPU if it needs one. On this machine, more cores are dealt out. A
+    cluster `elsewhere` gets time to grow. What is still lacking is shared, so none waits for ever.
+    """
+    wanted = {"CPU": 1.0} | ({"GPU": 1.0} if gpu else {})
+    free = {name: int(ray.available_resources().get(name, 0)) for name in wanted}
+    if elsewhere and min(free.values()) < actors:
+        if _makes_room(ray, [wanted] * actors):
+            free = dict.fromkeys(wanted, actors)
+        else:
+            logging.getLogger("dcc").warning(
+                "The Ray cluster has too little free for %d workers (%s), so they share it.",
+                actors,
+                ", ".join(f"{count} {name}" for name, count in free.items()),
+            )
+    share = {
+        name: count and 1000 // math.ceil(actors / count) / 1000 for name, count in free.items()
+    }
+    threads = 1 if elsewhere else max(1, free["CPU"] // actors)
+    variables = dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), str(threads))
+    return {
+        "num_cpus": share["CPU"] * threads,
+        "num_gpus": share.get("GPU", 0),
+        "scheduling_strategy": "SPREAD",
+        "runtime_env": {"env_vars": variables},
+    }
+
+
+def _makes_room(ray: Any, bundles: list[dict[str, float]]) -> bool:
+    """Show an autoscaler the demand, and wait for as long as it has nodes on their way."""
+    group = ray.util.placement_group(bundles, strategy="SPREAD")
+    try:
+        while not (placed := group.wait(_AUTOSCALER_SECONDS)) and _is_growing(ray):
+            pass
+        return bool(placed)
+    finally:
+        ray.util.remove_placement_group(group)
+
+
+def _is_growing(ray: Any) -> bool:
+    with contextlib.suppress(Exception):  # an older autoscaler, or a Ray Client, cannot tell
+        from ray.autoscaler.v2.sdk import get_cluster_status
+
+        status = get_cluster_status(ray.get_runtime_context().gcs_address, timeout=5)
+        return bool(status.pending_launches or status.pending_nodes)
+    return False
+
+
+@contextlib.contextmanager
+def _own_signals() -> Iterator[None]:
+    """Ray would answer SIGTERM by ending the process in the middle of a round."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
 
 
 def _knock(address: str) -> None:

@@ -81,6 +81,10 @@ class AgentGroup(ABC):
         cost, profile, _ = self.measure_steps(policy, seed, episode_factor)
         return SlotReport(cost, self.env.clock.by_slot(profile))
 
+    def estimate_slots(self, policy: PolicyId, seed: int) -> SlotReport:
+        """As `measure_slots`, but from what the learner saw while it learned, if it can tell."""
+        return self.measure_slots(policy, seed, 1)
+
     def measure_steps(self, policy: PolicyId, seed: int, episode_factor: int) -> StepReport:
         measured = self._measure(policy, self._episodes * episode_factor, seed)
         require_finite(measured.cost, "local cost", self.env.names)

@@ -11,6 +11,7 @@ from dcc.agents.continuous import joined
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Joined, Policy, TablePolicy
+from dcc.agents.pooled import Pooled
 from dcc.agents.shared import ByCohort
 from dcc.agents.storage import restore_policy
 from dcc.agents.values import ValueTable, checked_values
@@ -78,6 +79,9 @@ class AgentPool:
             self._reports(self._call("measure_slots", policy, seed, episode_factor))
         )
 
+    def estimate_slots(self, policy: PolicyId, seed: int) -> SlotReport:
+        return self.link.delivered(self._reports(self._call("estimate_slots", policy, seed)))
+
     def measure_steps(self, policy: PolicyId, seed: int, episode_factor: int = 1) -> StepReport:
         return self.link.delivered(
             self._reports(self._call("measure_steps", policy, seed, episode_factor))
@@ -136,6 +140,12 @@ class AgentPool:
             "fleet_learning_steps": learning,
             "fleet_evaluation_steps": evaluation + self.env.n_agents * self._rehearsed_steps,
         }
+
+    def can_tell_apart(self, theta: Array) -> bool:
+        """Whether no two agents that must face one price have different budgets `theta`."""
+        pooled = (each for each in self.learners if isinstance(each, Pooled))
+        groups = [self.cohorts, *(each.fleet for each in pooled if not each.answers_any_price)]
+        return all(np.array_equal(alike.led(theta), theta) for alike in groups)
 
     def begin_round(self) -> None:
         """Before a round's first call."""

@@ -9,9 +9,9 @@ import numpy as np
 from dcc.agents.continuous import abstaining, blended
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import LocalEnv
+from dcc.agents.measurement import estimate_of
 from dcc.agents.policy import Blend
 from dcc.arrays import Array, State
-from dcc.errors import require_finite
 from dcc.pool.group import AgentGroup
 from dcc.pool.messages import PolicyId, Role, SlotReport, StepReport
 
@@ -47,14 +47,13 @@ class NetworkGroup(AgentGroup):
             policy = abstaining(policy, self.env, but_for)
         self._held[target] = policy
         self._expected.pop(target, None)
-        if target != Role.ABSTAINING and (estimate := self.learner.estimate()) is not None:
-            require_finite(estimate.cost + estimate.profile.sum((1, 2)), "estimate", self.env.names)
+        if target != Role.ABSTAINING and (estimate := estimate_of(self.learner, self.env)):
             figures = self._figures(estimate.cost, estimate.profile)
             self._expected[target] = _Expected(figures, np.ones((len(figures), 1)))
 
-    def measure_slots(self, policy: PolicyId, seed: int, episode_factor: int) -> SlotReport:
-        if self._bias is None or isinstance(policy, Role) or policy not in self._expected:
-            return super().measure_slots(policy, seed, episode_factor)
+    def estimate_slots(self, policy: PolicyId, seed: int) -> SlotReport:
+        if self._bias is None or policy not in self._expected:
+            return super().estimate_slots(policy, seed)
         figures = self._expected[policy].figures + self._bias
         usage = figures[:, 1:].reshape(len(figures), self.env.slots, -1)
         return SlotReport(figures[:, 0], usage.clip(0, self.env.usage.most[:, None]))

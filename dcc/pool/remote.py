@@ -2,20 +2,20 @@
 
 import contextlib
 import copy
-import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dcc.agents.local_env import LocalEnv
 from dcc.arrays import State
 from dcc.errors import InputError, TrainingError
-from dcc.pool.cluster import connect
+from dcc.pool.cluster import claim, connect
 from dcc.pool.local import AgentPool, Call, make_group
 from dcc.pool.pooling import Groups
 
 _MOST_RESTARTS = 3  # in a row, without a finished round between them
 _LATE = object()
+_SNAPSHOT = "state_dict"
 
 RaySettings = tuple[int, str | None, float | None]  # workers, address and patience
 
@@ -42,7 +42,7 @@ class RemotePool(AgentPool):
         self._mark_late()
 
     def end_round(self) -> None:
-        self._dispatch([("snapshot", ())] * len(self.workers))
+        self._dispatch([(_SNAPSHOT, ())] * len(self.workers))
 
     def wait(self) -> None:
         for worker in self.workers:
@@ -60,15 +60,19 @@ class RemotePool(AgentPool):
     def _start(self) -> None:
         self._connection, self._ray = contextlib.ExitStack(), None
         self._patience = self._usual_patience
-        threads = max(1, (os.cpu_count() or 1) // len(self.members))
         self.workers = [
-            _Worker((learner, self._view(agents), self._seed, self._episodes), threads)
+            _Worker((learner, self._view(agents), self._seed, self._episodes), self._claim)
             for learner, agents in zip(self.learners, self.members, strict=True)
         ]
 
+    def _claim(self, actors: int) -> dict[str, Any]:
+        learners = (getattr(learner, "learner", learner) for learner in self.learners)
+        gpu = any(str(getattr(each, "device", "")) in ("cuda", "cuda:0") for each in learners)
+        return claim(self._ray, actors, gpu, elsewhere=self._address is not None)
+
     def _states(self) -> list[State]:
         return [
-            worker.state() or make_group(*copy.deepcopy(worker.arguments)).state_dict()
+            worker.snapshot or make_group(*copy.deepcopy(worker.arguments)).state_dict()
             for worker in self.workers
         ]
 
@@ -77,20 +81,28 @@ class RemotePool(AgentPool):
             worker.stop()
             worker.snapshot = state
 
-    def _dispatch(self, calls: Sequence[Call]) -> list[Any]:
+    def _start_actors(self) -> None:
         if self._ray is None:
             self._ray = self._connection.enter_context(connect(self._address))
+        if unstarted := [worker for worker in self.workers if worker.actor is None]:
+            options = self._claim(len(unstarted))
+            for worker in unstarted:
+                worker.start(self._ray, options)
+
+    def _dispatch(self, calls: Sequence[Call]) -> list[Any]:
+        self._start_actors()
         for worker, call in zip(self.workers, calls, strict=True):
             if not worker.resting:
-                worker.submit(self._ray, call)
+                worker.submit(call)
         deadline = None if self._patience is None else time.monotonic() + self._patience
         answers = [w.answer_by(deadline, call) for w, call in zip(self.workers, calls, strict=True)]
         self._mark_late()
         return answers
 
     def _collect(self, method: str, *arguments: Any) -> list[Any]:
+        self._start_actors()
         for worker in self.workers:
-            worker.submit(self._ray, (method, arguments))
+            worker.submit((method, arguments))
         return [worker.answer(None) for worker in self.workers]
 
     def _mark_late(self) -> None:
@@ -101,42 +113,47 @@ class RemotePool(AgentPool):
 class _Shard:
     """The actor."""
 
-    def __init__(self, arguments: tuple[Any, ...]) -> None:
+    def __init__(self, arguments: tuple[Any, ...], state: State | None) -> None:
         # What Ray hands over is read-only, and compiled loops are compiled for writable arrays.
-        self._group = make_group(*copy.deepcopy(arguments))
+        self._group, self._failure = make_group(*copy.deepcopy(arguments)), ""
+        try:
+            if state is not None:
+                self._group.load_state_dict(copy.deepcopy(state))
+        except Exception as error:  # raised here, it would pass for a death and be tried again
+            self._failure = f"{type(error).__name__}: {error}"
 
     def call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        if self._failure:
+            raise TrainingError(f"A worker could not restore what it had learned. {self._failure}")
         return getattr(self._group, method)(*arguments)
-
-    def snapshot(self) -> tuple[None, State]:
-        """The state stays in the worker's object store. Only the first value is fetched."""
-        return None, self._group.state_dict()
-
-    def restore(self, state: State) -> None:
-        self._group.load_state_dict(state)
 
 
 class _Worker:
-    """One actor, and what it takes to replace it: its last snapshot and the calls since."""
+    """One actor, and what it takes to replace it: its last snapshot and the calls since.
 
-    def __init__(self, arguments: tuple[Any, ...], threads: int) -> None:
-        self.arguments, self._threads = arguments, threads
+    The snapshot is kept here, since Ray's store would lose it with the actor's node.
+    """
+
+    def __init__(self, arguments: tuple[Any, ...], claim: Callable[[int], dict[str, Any]]) -> None:
+        self.arguments, self._claim = arguments, claim
         self.actor: Any = None
-        self.snapshot: Any = None  # a state, or a reference to one in Ray's store
+        self.snapshot: State | None = None  # after the last round that it finished
         self.late = self.resting = False
         self._calls: list[Call] = []
         self._answers: dict[str, Any] = {}
-        self._pending: Any = None
-        self._coming: Any = None  # the snapshot that the pending call is taking
+        self._pending: list[Any] = []  # the answers that are awaited: one, or all of a replay
         self._restarts = 0
         self._seasoned = False  # a first round starts processes and compiles: nobody is late
 
-    def submit(self, ray: Any, call: Call) -> None:
+    def start(self, ray: Any, options: dict[str, Any]) -> None:
         self._ray = ray
-        if self.actor is None:
-            self._replace()
+        self.actor = ray.remote(_Shard).options(**options).remote(self.arguments, self.snapshot)
+        # Every call is deterministic, so a replay is exact.
+        self._pending = [self.actor.call.remote(*call) for call in self._calls]
+
+    def submit(self, call: Call) -> None:
         self._calls.append(call)
-        self._send(call)
+        self._pending = [self.actor.call.remote(*call)]
 
     def answer_by(self, deadline: float | None, call: Call) -> Any:
         """The answer to `call`, or the last answer to one like it if the `deadline` passes."""
@@ -153,58 +170,32 @@ class _Worker:
 
     def answer(self, timeout: float | None) -> Any:
         """The answer to the last call, from a new actor if this one has died."""
-        while self._pending is not None:
+        while self._pending:
             errors = self._ray.exceptions
             try:
-                answer = self._ray.get(self._pending, timeout=timeout)
+                answer = self._ray.get(self._pending, timeout=timeout)[-1]
             except errors.GetTimeoutError:
                 return _LATE
             except errors.RayTaskError as error:
                 if isinstance(error.cause, InputError | TrainingError):
                     raise error.cause from None
                 raise
-            except (errors.RayActorError, errors.OutOfMemoryError) as error:
+            except (errors.RayActorError, errors.OutOfMemoryError, errors.ObjectLostError) as error:
                 self._restarts += 1
                 if self._restarts > _MOST_RESTARTS:
                     raise TrainingError(f"A worker keeps dying: {error}") from None
-                self._replace()
+                self._ray.kill(self.actor)  # it may only be out of reach
+                self.start(self._ray, self._claim(1))
                 continue
-            if self._coming is not None:
-                self.snapshot, self._coming, self._calls = self._coming, None, []
+            if self._calls[-1][0] == _SNAPSHOT:
+                self.snapshot, self._calls, self._pending = copy.deepcopy(answer), [], []
                 self._restarts, self._seasoned = 0, True
+                return None
             return answer
         return None
 
-    def state(self) -> State | None:
-        """The state after the last round that this worker finished."""
-        if self.snapshot is None or isinstance(self.snapshot, dict):
-            return self.snapshot
-        return dict(self._ray.get(self.snapshot))
-
     def stop(self) -> None:
         if self.actor is not None:
-            with contextlib.suppress(self._ray.exceptions.RayError):
-                self.snapshot = copy.deepcopy(self.state())
             self._ray.kill(self.actor)
-        self.actor = self._pending = self._coming = None
+        self.actor, self._pending = None, []
         self._calls, self.late, self.resting, self._seasoned = [], False, False, False
-
-    def _replace(self) -> None:
-        ray = self._ray
-        threads = {name: str(self._threads) for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")}
-        options = {
-            "num_cpus": 0,
-            "scheduling_strategy": "SPREAD",
-            "runtime_env": {"env_vars": threads},
-        }
-        self.actor = ray.remote(_Shard).options(**options).remote(self.arguments)
-        if self.snapshot is not None:
-            self.actor.restore.remote(self.snapshot)
-        for call in self._calls:  # every call is deterministic, so a replay is exact
-            self._send(call)
-
-    def _send(self, call: Call) -> None:
-        if call[0] == "snapshot":
-            self._pending, self._coming = self.actor.snapshot.options(num_returns=2).remote()
-        else:
-            self._pending, self._coming = self.actor.call.remote(*call), None

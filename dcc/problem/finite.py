@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from numba import njit
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 from dcc.errors import InputError
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.congestion import Congestion
@@ -145,7 +145,7 @@ class _TableSimulator(Simulator):
             self._slot[which.numpy()] = 0
 
 
-@njit(cache=True)
+@compiled()
 def _move(
     tables: Tables, kind: Array, streams: Array, state: Array, slot: Array, action: Array
 ) -> Array:
@@ -166,7 +166,7 @@ def _move(
     return cost
 
 
-@njit(cache=True)
+@compiled()
 def _restart(tables: Tables, kind: Array, streams: Array, state: Array, which: Array) -> None:
     for agent, g in enumerate(kind):
         for copy in range(state.shape[1]):

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.errors import InputError, suggest
+from dcc.names import respelt
 from dcc.problem.base import SharedResourceProblem, usage_of
 
 
@@ -16,6 +17,7 @@ def per_agent(problem: SharedResourceProblem, setting: str, given: Any, default:
     default = min(default, most)
     given = default if given is None else given
     if isinstance(given, Mapping):
+        given = respelt(given, problem.names)
         for name in set(given) - set(problem.names):
             raise InputError(
                 f"{setting}: no agent is named {name!r}. {suggest(name, problem.names)}"

@@ -8,6 +8,7 @@ from dcc.errors import InputError
 from dcc.problem.actions import Continuous
 from dcc.problem.base import SharedResourceProblem, space_of, usage_of
 from dcc.problem.finite import finite
+from dcc.settings import plain
 
 
 def kinds_of(problem: SharedResourceProblem) -> Array:
@@ -45,7 +46,7 @@ def _numbered(problem: SharedResourceProblem, labels: object) -> Array:
             f"agent_kinds() gives {labels!r:.60}, but should list a label for each of the "
             f"{problem.n_agents} agents."
         )
-    return np.asarray(np.unique(list(map(repr, listed)), return_inverse=True)[1])
+    return np.asarray(np.unique(list(map(repr, plain(listed))), return_inverse=True)[1])
 
 
 def _equal_models(problem: SharedResourceProblem) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcc.arrays import Array
 from dcc.errors import InputError, suggest
+from dcc.names import respelt
 from dcc.problem.congestion import Congestion, unit_cost
 from dcc.problem.slots import by_slot
 from dcc.settings import number
@@ -145,7 +146,8 @@ def shared_fields(problem: object, owner: type) -> dict[str, Any]:
 
 
 def _table(resources: Sequence[str], setting: str, given: Any) -> dict[str, Any]:
-    table = given if isinstance(given, Mapping) else dict.fromkeys(resources, given)
+    named = isinstance(given, Mapping)
+    table = respelt(given, resources) if named else dict.fromkeys(resources, given)
     for name in set(table) - set(resources):
         raise InputError(
             f"{setting}: no resource is named {name!r}. {suggest(str(name), resources)}"

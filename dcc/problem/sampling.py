@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from dcc.arrays import Array
+from dcc.compiling import compiled
 
 
 @njit(inline="always")
@@ -19,7 +20,7 @@ def pick(aliases: Array, first: int, end: int, draw: float) -> int:
     return int(first + (column if draw - column < entry - alias else alias))
 
 
-@njit(cache=True)
+@compiled()
 def alias_table(probability: Array, bounds: Array) -> Array:
     """Prepare each distribution `probability[bounds[i] : bounds[i + 1]]` for `pick`.
 

@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from dcc.errors import InputError
-from dcc.files.toml import parse_value, read_toml
+from dcc.files.toml import check_depth, parse_value, read_toml
 
 Table: TypeAlias = dict[str, Any]
 """A dict shaped like the settings file. It may be partial, and nothing in it is checked yet."""
 
 Source: TypeAlias = Mapping[str, Any] | str | os.PathLike[str] | None
+
+_FLAG_KEYS = {name: f"problem.{name}" for name in ("fleet", "devices", "alpha", "capacity")}
+"""The flags that a sweep may name in place of their settings."""
 
 _NAMED = ("problem", "learner", "multiplier_rule", "theta_optimizer")
 _RIVALS = {"fleet": ("devices", "chains"), "devices": ("fleet", "chains")}
@@ -35,6 +38,7 @@ class CapacityFlag(float):
 def read_table(source: Source) -> Table:
     """A table from itself or from a TOML file, whose paths are relative to the file."""
     if source is None or isinstance(source, Mapping):
+        check_depth(source or {}, "The config")
         return dict(source or {})
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The config should be a dict or a TOML file's path, not {source!r:.60}.")
@@ -81,7 +85,7 @@ def sweep_table() -> Table:
             f"Cannot read the sweep's settings in {path} ({error!r}). Start the program through "
             "`wandb agent`, or unset WANDB_SWEEP_PARAM_PATH."
         ) from None
-    return nested(values)
+    return nested({_FLAG_KEYS.get(key, key): value for key, value in values.items()})
 
 
 def layered(base: Mapping[str, Any], over: Mapping[str, Any]) -> Table:
@@ -123,6 +127,7 @@ def nested(values: Mapping[str, Any]) -> Table:
         if isinstance(table.get(last), Mapping) and isinstance(as_table(value), Mapping):
             value = {**table[last], **as_table(value)}
         table[last] = value
+    check_depth(config, "The settings")
     return config
 
 

@@ -71,7 +71,9 @@ class StoredSettings:
         """What a new run with the settings `table` takes over, if it starts from this one."""
         if table.get("method", self.table["method"]) != self.table["method"]:
             return self.trusted(["problem"])
-        return self.trusted(self.table.keys() - _SURROUNDINGS - {"theta"})
+        # Fixed budgets decide who may learn together, before anything is inherited.
+        pooled = table.get("pool", self.table.get("pool")) and self.table.get("theta_step") == 0
+        return self.trusted(self.table.keys() - _SURROUNDINGS - (set() if pooled else {"theta"}))
 
     @property
     def _out_of_reach(self) -> list[str]:

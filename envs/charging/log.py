@@ -20,6 +20,7 @@ from dcc.envs.charging.times import Complaint, change_of_clocks, day_orders, rea
 from dcc.errors import InputError, warn
 from dcc.files.sheets import MOST_BYTES
 from dcc.files.table import Table, key
+from dcc.names import composed
 
 _NAMES = {
     "station": ("station", "station_id"),
@@ -94,7 +95,7 @@ def _sessions(columns: _Columns, zone: dt.tzinfo | None, day_first: bool) -> Ses
     requested, delivered = (
         np.array(columns.cells[name], float) for name in ("requested", "delivered")
     )
-    station = np.array(columns.cells["station"], str)
+    station = np.array([*map(composed, columns.cells["station"])], str)
     requested[requested == 0] = np.nan
     future = end, delivered, np.full(len(time), 1.0 * zoned), change, last_offset
     sessions = Sessions(station, time, offset, stay, requested, *future)

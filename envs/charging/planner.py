@@ -12,13 +12,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor, nn
 
 from dcc.agents.learner import LocalLearner
 from dcc.agents.local_env import Batch, LocalEnv
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
+from dcc.compiling import compiled
 from dcc.envs.charging.problem import NEED_KIND, STAY_KIND, UNITS, ChargingSite
 from dcc.envs.charging.sessions import DAY, HOURS
 from dcc.errors import InputError
@@ -120,7 +120,7 @@ class _Answer(Policy):
         return {"agents": agents, "slots": slots, "actions": len(self._powers)}
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _plan(leaving: Array, filling: Array, price: Array, levels: int, softness: float) -> Array:
     """V [kinds of stay, kinds of need, 96, units], backward through two days."""
     units, one, half = filling.shape[1], np.float32(1), np.float32(0.5)

@@ -49,7 +49,7 @@ def read_times(
     for row, cell in enumerate(cells):
         try:
             times.append(None if cell == "" else _time(cell, day_first))
-        except (ValueError, OverflowError, OSError):
+        except (ValueError, ArithmeticError, OSError):
             problem = "is not a date with a time of day. Write it like 2024-03-01 08:30."
             raise complain(row, f"{cell!r:.50} {problem}") from None
     given = [(row, time) for row, time in enumerate(times) if time is not None]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dcc.arrays import Array
 from dcc.envs.sizes import MOST_ENERGY, MOST_LEVELS
 from dcc.errors import InputError
+from dcc.files.table import log
 from dcc.problem.model import unless_one
 from dcc.problem.slots import MOST_SLOTS
 from dcc.settings import number, whole
@@ -99,6 +100,14 @@ class MarkovChain:
         if not (usable := np.isfinite(trace) & (trace >= 0)).all():
             at = int(np.argmin(usable))
             raise InputError(f"Reading {at + 1} of the trace is {values[at]}, not an amount >= 0.")
+        if unit > values.max():
+            log.warning(
+                "The unit of a trace, %g, exceeds every reading: the greatest is %g. So %s. Give "
+                "a smaller harvest_unit.",
+                unit,
+                values.max(),
+                "little is harvested" if trace.any() else "nothing is harvested",
+            )
         levels, index, visits = np.unique(trace, return_inverse=True, return_counts=True)
         _check_size(len(levels), levels[-1])
         counts = np.zeros((len(levels), len(levels)))

@@ -11,6 +11,7 @@ from dcc.envs.offloading.energy import Energy, MarkovChain, Uniform
 from dcc.envs.offloading.fleet_file import read_fleet
 from dcc.envs.sizes import check_count, check_fleet
 from dcc.errors import InputError, suggest
+from dcc.names import speller
 from dcc.plugins import checked_options
 from dcc.problem.model import LocalModel
 from dcc.problem.slots import common_period
@@ -142,8 +143,8 @@ def _energy(spec: Any, where: str, named: Mapping[str, Energy]) -> Energy:
                 return cast(Energy, spec)
             case [int() | float() as low, int() | float() as high]:
                 return Uniform(low, high)  # type: ignore[arg-type]  # it takes 3.0 for 3
-            case str() if spec in named:
-                return named[spec]
+            case str() if (name := speller(named)(spec)) in named:
+                return named[name]
             case str():
                 raise InputError(f"There is no chain named {spec!r}. {suggest(spec, named)}")
             case {}:

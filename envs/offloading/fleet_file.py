@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
@@ -13,6 +14,7 @@ from dcc.errors import InputError
 from dcc.files.numbers import interpretations
 from dcc.files.table import Table, key, log
 from dcc.files.trace import read_timed
+from dcc.names import composed
 
 _RANGES = ("harvest_min", "harvest_max", "cost_min", "cost_max")
 _LEAST = dict.fromkeys(_RANGES, 0) | {"battery": 0, "max_age": 1}  # of each whole number
@@ -54,8 +56,8 @@ class _FleetFile:
         for row, name in enumerate(self.table.texts(self.at["name"])):
             if not name:
                 raise self._error(row, "name", "the cell is empty. Give the device a name.")
-            if rows.setdefault(name, row) != row:
-                first = self.table.row_numbers[rows[name]]
+            if (earlier := rows.setdefault(composed(name), row)) != row:
+                first = self.table.row_numbers[earlier]
                 raise self._error(row, "name", f"{name!r:.40} is in row {first} too. Rename one.")
             own = {
                 size: value
@@ -149,8 +151,11 @@ class _FleetFile:
         return day
 
     def _beside(self, file: str) -> Path:
-        """A trace's path is relative to the fleet file, and may have been written on Windows."""
-        return self.table.path.parent / os.path.expanduser(file.replace("\\", "/"))
+        """A trace's path is relative to the fleet file, and may come from another system."""
+        file = os.path.expanduser(file.replace("\\", "/"))
+        spellings = [file, *(unicodedata.normalize(form, file) for form in ("NFC", "NFD"))]
+        paths = [self.table.path.parent / spelling for spelling in spellings]
+        return next(filter(os.path.exists, paths), paths[0])
 
     def _error(self, row: int, name: str, problem: str) -> InputError:
         return self.table.error(row, self.at[name], problem)

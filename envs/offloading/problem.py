@@ -19,7 +19,7 @@ from dcc.problem.clock import Criterion
 from dcc.problem.congestion import PowerCongestion
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.resource import Capacity, given
-from dcc.settings import Count, Positive, Whole, as_json
+from dcc.settings import Count, Positive, Seed, Whole, as_json
 
 
 class TaskOffloading(FiniteProblem):
@@ -68,7 +68,7 @@ class TaskOffloading(FiniteProblem):
         hourly: bool = False,
         devices: Count | list[Any] | None = None,
         chains: Mapping[str, Any] | None = None,
-        seed: Whole = 0,
+        seed: Seed = 0,
         alpha: Positive = 1.0,
         congestion: Any = None,
         capacity: Any = None,
