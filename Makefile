@@ -42,6 +42,7 @@ clean:
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 ifeq ($(TORCH),installed)
+	$(BIN)/pip install --quiet --constraint constraints.txt mypy pytest ruff  # for their commands
 	$(PYTHON) -c "import pathlib, torch; print(pathlib.Path(torch.__file__).parents[1])" \
 		> "$$($(BIN)/python -c 'import site; print(site.getsitepackages()[0])')/torch-outside.pth"
 else

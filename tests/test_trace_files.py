@@ -88,6 +88,9 @@ def test_a_typical_year_that_went_through_a_spreadsheet(tmp_path, caplog):
         ("when", "%a %d %b %Y %H:%M:%S GMT"),
         ("when", "%B %d %Y %H:%M %p"),
         ("when", "%y-%m-%d %H:%M"),
+        ("MESS_DATUM", "%Y%m%d%H:%M"),
+        ("Date,Time", "%Y-%m-%d 00:00:00,%H:%M:%S"),
+        ("date,sunrise,hour", "%Y-%m-%d,07:30,%H"),
     ],
 )
 def test_times_are_followed_in_any_form(read, caplog, header, form):
@@ -119,6 +122,7 @@ def test_a_change_of_the_clocks_is_no_gap_if_the_zone_is_given(read):
         (["ghi", "999", "870"], [999, 870]),
         (["t,irradiance,temp", "1,5,", "2,6,"], [5, 6]),
         (["0,ghi", "1,5", "2,6"], [5, 6]),
+        (["t,GHI (avg),POA (avg)", "1,5,7", "2,6,8"], [5, 6]),
         (["t,GHI (measured),temp", "1,5,20", "2,6,21"], [5, 6]),
         (["t,GHI (W/m2),GHI (clear sky) model", "1,5,20", "2,6,21"], [5, 6]),
         (["Site 7", "", "stamp,sun", "1700000000,5", "1700000060,6"], [5, 6]),
@@ -144,6 +148,12 @@ def test_readings(read, lines, readings):
         (["5", "4", "3"], "no names"),
         (["t,irradiance,temp", "1,5 W/m2,15", "2,6 W/m2,16"], "'irradiance': '5 W/m2' is not a"),
         (["t,irradiance,temp", "1,,15", "2,,16"], "'irradiance': the reading is empty"),
+        (["t,temp,site_ghi", "1,15,offline", "2,16,offline"], "'site_ghi': 'offline' is not a"),
+        (["t,solar_panel_temp,Licht", "1,15,", "2,16,"], "no one column"),
+        (["t,GHI (clear sky),Measured", "1,9,5", "2,9,6"], "no one column"),
+        (["step,ts,ghi", *(f"{n},{17e8 + n + (n > 5)},5" for n in range(9))], "row 8, column 'ts'"),
+        (["hour,site,ghi", "1,7,5", "1,8,5", "2,7,5", "2,8,5"], "comes twice"),
+        (["t,ghi", *(f"{2023 + (n > 3)}-06-02 0{n}:00,5" for n in range(6))], "row 6"),
         (["t,a,b", "1,NaN,15", "2,NaN,16"], "among 'a', 'b'"),
         (["t,GHI (clear sky),GHI measured", "1,9,5", "2,9,6"], "no one column"),
         (["time,site,ghi", "1:00,A,5", "1:00,B,5", "2:00,A,5", "2:00,B,5"], "comes twice"),
@@ -169,6 +179,8 @@ def test_a_wrong_trace_is_refused_with_the_place(read, lines, message):
         ["Zeit,ghi", "1. Juni 5 Uhr,1", "1. Juni 6 Uhr,9"],
         ["n,ghi", *(f"{n},1" for n in (1, 2, 3, 4, 5, 9))],
         ["date,ghi", "2023-01-01,1", "2023-01-01,2", "2023-01-01,2", "2023-01-02,2"],
+        ["date,ghi", *["06/01/2023,1"] * 3, *["06/02/2023,2"] * 3],
+        ["Zeit,step,ghi", "1. Juni 5 Uhr,1,1", "1. Juni 9 Uhr,2,9"],
         ["Tag,hour,ghi", "4,22,1", "4,23,1", "6,0,1", "6,1,1"],
     ],
 )
@@ -190,8 +202,17 @@ def test_a_reading_far_above_the_rest_is_mentioned_with_its_row(read, caplog, ma
 
 
 def test_a_sensors_offset_is_read_as_0_with_one_warning(read, caplog):
-    assert read(["ghi", "-1.4", "-2", "30", "500", "20", "-0.1"]) == [0, 0, 30, 500, 20, 0]
+    assert read(["ghi", "-1.4", "-2", "300", "500", "20", "-0.1"]) == [0, 0, 300, 500, 20, 0]
     assert [record.levelname for record in caplog.records] == ["WARNING"]
+
+
+def test_an_offset_every_night_is_not_a_day_of_marks(read):
+    def trace(readings, hours):
+        return ["hour,ghi", *(f"{n * hours % 24},{ghi}" for n, ghi in enumerate(readings))]
+
+    assert read(trace([ghi or -2 for ghi in GHI[::3]], 3)) == GHI[::3]
+    with pytest.raises(InputError, match=r"row 26, .* missing value"):
+        read(trace([*GHI[4008:4032], *[-1] * 24, *GHI[4056:4080]], 1))
 
 
 def test_a_unit_above_every_reading_is_mentioned(caplog):

@@ -24,7 +24,7 @@ def epw(rows):
 
 
 def tmy2(rows):
-    head = f" 12345 {'TOWN':22} XX  -5 N 25 48 W  80 16     2\n"
+    head = f" 12345 {'OLD TOWN':22} XX  -5 N 25 48 W  80 16     2\n"
     return head + _lines(
         lambda t, ghi: f" 64{t:%m%d}{t.hour + 1:02}{'0' * 8}{ghi:04.0f}{'0' * 121}", rows
     )

@@ -17,9 +17,10 @@ _MAY_BE_TABLES = ("problem", "learner", "theta", "cap", "wandb")  # unlike their
 
 def gathered(arguments: Sequence[str], flags: Collection[str]) -> list[str]:
     """`arguments`, with each assignment that none of the `flags` takes handed to `FLAG`."""
+    end = arguments.index("--") if "--" in arguments else len(arguments)
     return [
-        f"{FLAG}={argument[2:]}" if _is_setting(argument, flags) else argument
-        for argument in arguments
+        f"{FLAG}={argument[2:]}" if at < end and _is_setting(argument, flags) else argument
+        for at, argument in enumerate(arguments)
     ]
 
 

@@ -12,7 +12,7 @@ from dcc.arrays import Array
 
 DAY = 86_400
 
-_COMPACT = re.compile(r"((?:19|20)\d{6})[:T_ ]?(\d\d)(\d\d)?(\d\d)?Z?")  # 202306011300
+_COMPACT = re.compile(r"((?:19|20)\d{6})[:T_ ]?(\d\d):?(\d\d)?(\d\d)?Z?")  # 202306011300
 _CLOCK = re.compile(
     r"(?<!\d)(?P<hour>\d\d?)(?P<rest>:\d\d(?P<second>:\d\d([.,]\d+)?)?)\s?(?P<half>[ap]m)?"
     r"\s?(?:z|utc|gmt)?(?P<zone>[+-]\d\d(:?\d\d)?)?$",

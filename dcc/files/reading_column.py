@@ -10,10 +10,13 @@ from dcc.files.timelines import is_time
 
 IRRADIANCE = "ghi"
 
-_SUNLIGHT = re.compile("ghi|global|irrad|radiat|solar|pyran|swin|poa")
+_HARVEST = re.compile("ghi|global|irrad|radiat|solar|sun|swin|poa|pv|power|energy|harvest|value")
 _NOT_GLOBAL = re.compile("clear|extra|dni|dhi|direct|diffuse|source|uncert|flag|zenith")
-_HARVEST = re.compile(f"{_SUNLIGHT.pattern}|sun|power|energy|harvest|yield")
-_REMARK = re.compile("remark|comment|note|flag|status|quality|label|site|station|name|id$")
+_NO_HARVEST = re.compile("temp|humid|^rh|press|batt|^t(air|amb|2m)")
+_REMARK = re.compile(
+    r"(remark|comment|note|flag|status|quality|label|site|station|name|(?<![a-z])id)s?$",
+    re.IGNORECASE,
+)
 _UNIT = re.compile(r"[(\[]\s*[kmµ]?(wh?|watts?|j|lux|lx)(?![a-ln-z]).*[)\]]", re.IGNORECASE)
 # What a column of readings holds when it holds no numbers: nothing, or numbers with a unit.
 _SPOILT = re.compile(
@@ -22,21 +25,16 @@ _SPOILT = re.compile(
 
 
 def named_column(table: Table, name: str) -> int:
-    """A remark in brackets is passed over like a unit, if no other column fits as well."""
-    at = table.require(name)
-    title = table.header[at]
-    if key(name, unit=True) != key(name) or key(_UNIT.sub("", title), unit=True) == key(name):
+    """`ghi` also finds `GHI (clear sky)`, but only if no other column fits as well."""
+    at, keys = table.require(name), _keys(table)
+    bare = key(_UNIT.sub("", table.header[at]), unit=True)
+    if key(name, unit=True) != IRRADIANCE or bare == IRRADIANCE:
         return at
-    keys = _keys(table)
-    alike = _HARVEST if _NOT_GLOBAL.search(keys[at]) else _SUNLIGHT
-    rivals = [
-        other
-        for other, rival in enumerate(keys)
-        if other != at
-        and not _NOT_GLOBAL.search(rival)
-        and (key(name) in rival or (key(name) == IRRADIANCE and alike.search(rival)))
-    ]
-    if rivals:
+    if _NOT_GLOBAL.search(keys[at]):
+        rivals = [other for other in _could_be_meant(table) if not _NO_HARVEST.search(keys[other])]
+    else:
+        rivals = [other for other, rival in enumerate(keys) if re.search("ghi|global", rival)]
+    if rivals := [other for other in rivals if other != at and not _NOT_GLOBAL.search(keys[other])]:
         raise _in_doubt(table, sorted([at, *rivals]))
     return at
 
@@ -47,25 +45,37 @@ def default_column(table: Table) -> int:
         return named_column(table, IRRADIANCE)
     if "G(h)" in table.header:  # PVGIS's name for it
         return table.header.index("G(h)")
+    could, keys = _could_be_meant(table), _keys(table)
+    if not could:
+        raise InputError(
+            f"{table.path}, row {table.header_number}: no column holds readings beside the times."
+        )
+    likely = [at for at in could if _HARVEST.search(keys[at]) and not _NO_HARVEST.search(keys[at])]
+    numeric = [at for at in could if _has_numbers(table, at)]
+    # An empty or unreadable column is meant as much as one of numbers, unless the names tell.
+    if len(could) == 1 or (len(likely) == 1 and (len(numeric) == 1 or likely[0] not in numeric)):
+        return (likely or could)[0]
+    raise _in_doubt(table, could)
+
+
+def _could_be_meant(table: Table) -> list[int]:
+    """The columns of numbers, and those that are spoilt. Times, labels and remarks are neither."""
     keys = _keys(table)
     rest = [at for at, title in enumerate(table.header) if title and not is_time(table, at)]
-    if len(rest) == 1:
-        return rest[0]
-    cells = {at: set(table.cells(at)) for at in rest}
-    numeric = [at for at in rest if any(map(interpretations, cells[at]))]
-    spoilt = [
-        at
-        for at in rest
-        if at not in numeric
-        and not _REMARK.search(keys[at])
-        and all(_SPOILT.fullmatch(as_text(cell)) for cell in cells[at])
+    numeric = [at for at in rest if _has_numbers(table, at)]
+    unlikely = all(_NO_HARVEST.search(keys[at]) for at in numeric)  # then any other is as likely
+
+    def spoilt(at: int) -> bool:
+        named = unlikely or _HARVEST.search(keys[at])
+        return bool(named) or all(_SPOILT.fullmatch(as_text(x)) for x in set(table.cells(at)))
+
+    return [
+        at for at in rest if at in numeric or (not _REMARK.search(table.header[at]) and spoilt(at))
     ]
-    could = sorted(numeric + spoilt)
-    likely = [at for at in could if _HARVEST.search(keys[at])]
-    # An empty or unreadable column is meant as much as one of numbers, unless the names tell.
-    if len(could) == 1 or (len(likely) == 1 and (len(numeric) == 1 or likely[0] in spoilt)):
-        return (likely or could)[0]
-    raise _in_doubt(table, could or range(len(keys)))
+
+
+def _has_numbers(table: Table, column: int) -> bool:
+    return any(map(interpretations, table.cells(column)))
 
 
 def _keys(table: Table) -> list[str]:

@@ -194,6 +194,8 @@ def _find_header(path: Path, sheets: list[Sheet], expected: Collection[str]) -> 
 
 def holds_data(row: Sequence[Cell]) -> bool:
     """Whether a row has numbers, and either begins with one or has a time. `time,1,2` has not."""
+    if list(row) == ["", "0"]:  # how pandas heads a series without a name
+        return False
     cells = [as_text(cell) for cell in row if cell != ""]
     return any(map(interpretations, cells)) and (
         bool(interpretations(cells[0])) or any(map(_TIME.match, cells))

@@ -40,13 +40,15 @@ def timelines(table: Table, reading: int) -> Iterator[Timeline]:
     named_first = sorted(names, key=lambda at: names[at] not in TIME_COLUMNS)
     numeric = {names[at]: at for at in names if interpretations(_first(table, at))}
     date = next((at for at in named_first if dates.is_date(_first(table, at))), None)
-    clock = next((at for at in named_first if dates.is_clock(_first(table, at))), None)
+    clocks = [at for at in named_first if dates.is_clock(_first(table, at))]
+    steady = [at for at in numeric.values() if _counts_time(table, at)]
     if date is not None:
-        texts, clocks = zip(*map(dates.split, _texts(table, date)), strict=True)
+        texts, own = zip(*map(dates.split, _texts(table, date)), strict=True)
         numeric.pop(names[date], None)
-        finest = min(map(dates.resolution, clocks[:TOP_ROWS]))
-        own = Timeline(date, dates.seconds(clocks), finest)
-        time = own if clocks[0] else _time_of_day(table, clock, numeric, dated=True) or own
+        time = Timeline(date, dates.seconds(own), min(map(dates.resolution, own[:TOP_ROWS])))
+        if not _moves(time):
+            other = _time_of_day(table, clocks, numeric, dated=True)
+            time = other if other and (_moves(other) or not own[0]) else time
         yield from (time._replace(days=days) for days in dates.days(texts))
     elif numeric.keys() >= {"month", "day"}:
         year, month, day = (
@@ -55,14 +57,16 @@ def timelines(table: Table, reading: int) -> Iterator[Timeline]:
         year += np.where(year < 100, np.where(year < 50, 2000, 1900), 0)
         texts = tuple("{:g}-{:g}-{:g}".format(*each) for each in zip(year, month, day, strict=True))
         column = next(at for at in names if names[at] == "day")
-        time = _time_of_day(table, clock, numeric, dated=True) or Timeline(column, 0 * day, DAY)
+        time = _time_of_day(table, clocks, numeric, dated=True) or Timeline(column, 0 * day, DAY)
         yield from (time._replace(days=days) for days in dates.days(texts))
     elif counted := [numeric[name] for name in _DAY_OF_YEAR if name in numeric]:
         numeric.pop("day", None)
-        yield _by_day_of_year(table, counted[0], _time_of_day(table, clock, numeric, dated=True))
-    elif clock is None and (counter := _counter(table, numeric)) is not None:
-        yield _count(table, counter)
-    elif time_of_day := _time_of_day(table, clock, numeric, dated=False):
+        yield _by_day_of_year(table, counted[0], _time_of_day(table, clocks, numeric, dated=True))
+    elif stamps := [at for at in steady if _unit(*_numbers(table, at)[:2])]:
+        yield _count(table, stamps[0])  # it tells more than a clock or the rows' numbers
+    elif not clocks and (counters := [numeric[x] for x in _COUNTERS if x in numeric] or steady):
+        yield _count(table, counters[0])
+    elif time_of_day := _time_of_day(table, clocks, numeric, dated=False):
         yield time_of_day._replace(period=0 if (time_of_day.seconds > DAY).any() else DAY)
 
 
@@ -78,37 +82,56 @@ def is_time(table: Table, column: int) -> bool:
 
 
 def may_be_time(table: Table, column: int) -> bool:
-    """Also true of numbers that mostly rise, and of changing texts with digits."""
+    """Also true of numbers that mostly rise, and of what `may_spell_times`."""
     texts = _texts(table, column)[:TOP_ROWS]
     numbers = [min(found.values()) for text in texts if (found := interpretations(text))]
     steps = np.diff(numbers)
-    return (
-        is_time(table, column)
-        or (steps > 0).sum() > 0.9 * max(3, np.count_nonzero(steps))
-        or (not numbers and len({text for text in texts if re.search(r"\d", text)}) > 1)
-    )
+    rises = (steps > 0).sum() > 0.9 * max(3, np.count_nonzero(steps))
+    return is_time(table, column) or bool(rises) or may_spell_times(table, column)
+
+
+def may_spell_times(table: Table, column: int) -> bool:
+    """Whether a column holds changing texts with digits, and no numbers."""
+    texts = {*_texts(table, column)[:TOP_ROWS]}
+    spelt = sum(bool(re.search(r"\d", text)) for text in texts)
+    return spelt > 1 and not any(map(interpretations, texts))
 
 
 def _time_of_day(
-    table: Table, clock: int | None, numeric: Mapping[str, int], dated: bool
+    table: Table, clocks: list[int], numeric: Mapping[str, int], dated: bool
 ) -> Timeline | None:
-    if clock is not None:
+    """The first that moves from row to row, unlike a column of sunrises. Else the first."""
+    still = None
+    for time in _times_of_day(table, clocks, numeric, dated):
+        if _moves(time):
+            return time
+        still = still or time
+    return still
+
+
+def _moves(time: Timeline) -> bool:
+    return bool(np.mean(np.diff(time.seconds) != 0) > 0.5)
+
+
+def _times_of_day(
+    table: Table, clocks: list[int], numeric: Mapping[str, int], dated: bool
+) -> Iterator[Timeline]:
+    for clock in clocks:
         stamps = [dates.split(text) for text in _texts(table, clock)]
         seconds = dates.seconds([stamp.clock for stamp in stamps])
         seconds[[bool(stamp.date) or not stamp.clock for stamp in stamps]] = np.nan
-        return Timeline(clock, seconds, dates.resolution(stamps[0].clock))
+        yield Timeline(clock, seconds, dates.resolution(stamps[0].clock))
     parts = {numeric[name]: unit for name, unit in _SECONDS.items() if name in numeric}
     if dated and set(parts.values()) <= {3600}:  # one column may hold it all, as 1330 or 13.5
         for column in [*parts] or [numeric[name] for name in _CLOCKS if name in numeric]:
             values = _numbers_or_nan(table, column)
             if 100 <= values.max() <= 2400 and (values % 100 < 60).all():
-                return Timeline(column, 3600 * (values // 100) + 60 * (values % 100), 60)
-            if 1 < values.max() <= 24:
-                return Timeline(column, 3600 * values, 3600)
-    if not parts:
-        return None
-    seconds = np.sum([unit * _numbers(table, column) for column, unit in parts.items()], axis=0)
-    return Timeline(next(iter(parts)), seconds, min(parts.values()))
+                yield Timeline(column, 3600 * (values // 100) + 60 * (values % 100), 60)
+            elif 1 < values.max() <= 24:
+                yield Timeline(column, 3600 * values, 3600)
+    if parts:
+        seconds = np.sum([unit * _numbers(table, at) for at, unit in parts.items()], axis=0)
+        yield Timeline(next(iter(parts)), seconds, min(parts.values()))
 
 
 def _by_day_of_year(table: Table, column: int, time: Timeline | None) -> Timeline:
@@ -120,20 +143,15 @@ def _by_day_of_year(table: Table, column: int, time: Timeline | None) -> Timelin
     return time._replace(seconds=DAY * np.floor(day) + time.seconds)
 
 
-def _counter(table: Table, numeric: Mapping[str, int]) -> int | None:
-    named = [numeric[name] for name in _COUNTERS if name in numeric]
-    return next(iter(named or (at for at in numeric.values() if _counts_time(table, at))), None)
-
-
 def _count(table: Table, column: int) -> Timeline:
     counts = _numbers(table, column)
-    unit = _unit(counts[0], counts[1] - counts[0]) or 1
+    unit = _unit(counts[0], counts[1]) or 1
     return Timeline(column, counts * unit, min(unit, 1))
 
 
-def _unit(count: float, step: float) -> float | None:
+def _unit(count: float, following: float) -> float | None:
     """The seconds of one, if `count` is a time of Unix or of a spreadsheet."""
-    if 20_000 < count < 80_000 and 0 < step < 1:
+    if 20_000 < count < 80_000 and 0 <= following - count < 1:
         return DAY
     return next((unit for unit in (1, 1e-3, 1e-6, 1e-9) if 5e8 < count * unit < 5e9), None)
 
@@ -142,10 +160,10 @@ def _counts_time(table: Table, column: int) -> bool:
     """Whether numbers rise by one step for the most part, and their name or size fits times."""
     first = min(interpretations(_first(table, column)).values(), default=None)
     named = _OF_TIME.search(key(table.header[column]))
-    if first is None or not (named or _unit(first, 0.5)):
+    if first is None or not (named or _unit(first, first)):
         return False
     steps = np.diff(_numbers_or_nan(table, column))
-    if not (steps := steps[steps != 0]).size or not (named or _unit(first, steps[0])):
+    if not (steps := steps[steps != 0]).size or not (named or _unit(first, first + steps[0])):
         return False
     usual = np.median(steps)
     return bool(np.mean(abs(steps - usual) < JITTER * usual) > 0.7)

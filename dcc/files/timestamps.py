@@ -1,6 +1,7 @@
 """Whether the rows of a table follow each other at one even step in time."""
 
 import datetime as dt
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from dcc.arrays import Array
 from dcc.files.dates import DAY
 from dcc.files.numbers import interpretations
-from dcc.files.table import Table, as_text, log
-from dcc.files.timelines import JITTER, Timeline, may_be_time, timelines
+from dcc.files.table import Table, as_text, key, log
+from dcc.files.timelines import JITTER, Timeline, may_be_time, may_spell_times, timelines
 
 
 class Spacing(NamedTuple):
@@ -53,8 +54,8 @@ def check_spacing(table: Table, reading: int, leap_days: bool = True) -> Spacing
         elif (wrong := np.flatnonzero(~(abs(steps - usual) <= JITTER * usual))).size:
             faults.append(_Fault(wrong[0] + 1, timeline.column, _uneven(steps[wrong[0]], usual)))
         else:
-            if timeline.period:
-                _warn(table, [at for at in others if _names_days(table, at, timeline.seconds)])
+            if timeline.days is None:  # another column may know more than a clock or a count
+                _warn(table, [at for at in others if _may_date(table, at, timeline)])
             return Spacing(float(timeline.seconds[0]), float(usual))
     if faults:
         # Of day-first and month-first, the one that holds out longer is the one that was meant.
@@ -83,7 +84,7 @@ def _repeats(table: Table, timeline: Timeline, steps: Array, others: list[int]) 
     if not (changes := np.flatnonzero(steps)).size:
         return []
     times = int(np.median(np.diff(changes, prepend=-1)))
-    coarse = np.median(steps[changes]) <= timeline.resolution
+    coarse = not timeline.resolution < np.median(abs(steps[changes])) < DAY
     if coarse and not any(_names_series(table, at, times) for at in others):
         return []
     problem = (
@@ -96,14 +97,17 @@ def _repeats(table: Table, timeline: Timeline, steps: Array, others: list[int]) 
 def _names_series(table: Table, column: int, count: int) -> bool:
     """Whether a column goes round `count` labels, like A, B, A, B."""
     cells = [as_text(cell) for cell in table.cells(column)]
-    labels = {cell for cell in cells[:count] if cell[:1].isalpha()}
+    titled = re.search("site|station|sensor|device|id$", key(table.header[column]))
+    labels = {cell for cell in cells[:count] if titled or cell[:1].isalpha()}
     return len(labels) == count and cells[count:] == cells[:-count]
 
 
-def _names_days(table: Table, column: int, seconds: Array) -> bool:
-    """Whether a column changes just when the clock begins again, other than by adding 1."""
+def _may_date(table: Table, column: int, timeline: Timeline) -> bool:
+    """As may a column that changes just when the clock begins again, unless it adds 1."""
+    if column != timeline.column and may_spell_times(table, column):
+        return True
     cells = np.array(table.cells(column), dtype=object)
-    midnights = np.flatnonzero(np.diff(seconds) < 0)
+    midnights = np.flatnonzero(np.diff(timeline.seconds) < 0)
     if not midnights.size or not np.array_equal(midnights, np.flatnonzero(cells[1:] != cells[:-1])):
         return False
     days = [interpretations(cell).get(".", np.nan) for cell in cells[[0, *midnights + 1]]]
@@ -135,7 +139,8 @@ def _days_between(days: Array, seconds: Array, leap_days: bool) -> Array:
         for row in np.flatnonzero((between != 0) & (between != 1))
     }
     jumps = {row: (before, after) for row, (before, after) in jumps.items() if after.month > 1}
-    if not leap_days or any(before.year != after.year for before, after in jumps.values()):
+    seams = [a.year != b.year and not 1 < b.day < 28 for a, b in jumps.values()]  # of months
+    if not leap_days or any(seams):
         for row, (before, after) in jumps.items():
             between[row] = _day_of_year(after) - _day_of_year(before)
             between[row] += (before.month, before.day) == (2, 29) and seconds[row] > 0

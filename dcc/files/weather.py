@@ -39,6 +39,11 @@ def _epw(iotools: Any, text: str) -> Any:
     return frame
 
 
+def _tmy2(iotools: Any, text: str) -> Any:
+    city = text[7:29].rstrip().replace(" ", "_")  # pvlib splits this line at its spaces
+    return _from_file("read_tmy2")(iotools, f"{text[:7]}{city:22}{text[29:]}")
+
+
 def _tmy3(iotools: Any, text: str) -> Any:
     frame = iotools.read_tmy3(io.StringIO(text), map_variables=False)[0]
     return frame.reset_index(drop=True)  # pvlib's times move a real 29 February into March
@@ -78,7 +83,7 @@ FORMATS = (
     Format(
         "TMY2",
         r" \d{5} .{22} \w\w +-?\d+ [NS] [ \d]+ [EW] [ \d-]+\n",
-        _from_file("read_tmy2"),
+        _tmy2,
         has_header=False,
     ),
     Format("TMY3", r".*\nDate \(MM/DD/YYYY\),Time \(HH:MM\),.*\n", _tmy3, "tmy"),

@@ -59,31 +59,35 @@ def claim(ray: Any, actors: int, gpu: bool, elsewhere: bool) -> dict[str, Any]:
     Each asks for a core, and a GPU if it needs one. On this machine, more cores are dealt out. A
     cluster `elsewhere` gets time to grow. What is still lacking is shared, so none waits for ever.
     """
-    wanted = {"CPU": 1.0} | ({"GPU": 1.0} if gpu else {})
-    free = {name: int(ray.available_resources().get(name, 0)) for name in wanted}
-    if elsewhere and min(free.values()) < actors:
-        if _makes_room(ray, [wanted] * actors):
-            free = dict.fromkeys(wanted, actors)
-        else:
-            logging.getLogger("dcc").warning(
-                "The Ray cluster has too little free for %d workers (%s), so they share it.",
-                actors,
-                ", ".join(f"{count} {name}" for name, count in free.items()),
-            )
-    share = {
-        name: count and 1000 // math.ceil(actors / count) / 1000 for name, count in free.items()
-    }
-    threads = 1 if elsewhere else max(1, free["CPU"] // actors)
+    free, threads = ray.available_resources(), 1
+    if not elsewhere:
+        threads = max(1, int(free.get("CPU", 0)) // actors)
+        cpus, gpus = threads * _share(free, "CPU", actors), _share(free, "GPU", actors)
+    elif _makes_room(ray, [{"CPU": 1} | ({"GPU": 1} if gpu else {})] * actors):
+        cpus = gpus = 1
+    else:  # what is free may lie in pieces on several nodes, so no CPU is asked for
+        cpus, gpus = 0, _share(free, "GPU", actors)
+        logging.getLogger("dcc").warning(
+            "The Ray cluster has too little free for %d more worker(s), so they share it.", actors
+        )
+    if gpu and not gpus:
+        raise InputError('Ray has no free GPU for the workers. Free one, or set device = "cpu".')
     variables = dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), str(threads))
     return {
-        "num_cpus": share["CPU"] * threads,
-        "num_gpus": share.get("GPU", 0),
+        "num_cpus": cpus,
+        "num_gpus": gpus * gpu,
         "scheduling_strategy": "SPREAD",
         "runtime_env": {"env_vars": variables},
     }
 
 
-def _makes_room(ray: Any, bundles: list[dict[str, float]]) -> bool:
+def _share(free: dict[str, float], name: str, actors: int) -> float:
+    """Up to one whole unit, and such that a whole number of actors fills a unit."""
+    units = int(free.get(name, 0))
+    return units and 1000 // math.ceil(actors / units) / 1000
+
+
+def _makes_room(ray: Any, bundles: list[dict[str, int]]) -> bool:
     """Show an autoscaler the demand, and wait for as long as it has nodes on their way."""
     group = ray.util.placement_group(bundles, strategy="SPREAD")
     try:

@@ -68,7 +68,8 @@ class RemotePool(AgentPool):
     def _claim(self, actors: int) -> dict[str, Any]:
         learners = (getattr(learner, "learner", learner) for learner in self.learners)
         gpu = any(str(getattr(each, "device", "")) in ("cuda", "cuda:0") for each in learners)
-        return claim(self._ray, actors, gpu, elsewhere=self._address is not None)
+        elsewhere = self._address is not None or len(self._ray.nodes()) > 1
+        return claim(self._ray, actors, gpu, elsewhere)
 
     def _states(self) -> list[State]:
         return [
