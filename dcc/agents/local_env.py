@@ -3,12 +3,11 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from tensordict import TensorDict
 from torch import Tensor
 
 from dcc.alike import Alike
@@ -23,7 +22,10 @@ from dcc.problem.slots import slots_for
 from dcc.problem.tables import FiniteModel
 from dcc.settings import whole
 
-Batch: TypeAlias = dict[str, Tensor] | TensorDict
+if TYPE_CHECKING:  # its import takes longer than a tabular run
+    from tensordict import TensorDict
+
+Batch: TypeAlias = Union[dict[str, Tensor], "TensorDict"]
 """What agents observe, with leading axes [N, B]:
 
 - `observation` [N, B, F], which ends with one indicator for each slot if there are several;
@@ -204,8 +206,10 @@ class Episodes:
             "truncated": truncated,
         }
 
-    def rollout(self, act: Callable[[Batch], Tensor], steps: int) -> TensorDict:
+    def rollout(self, act: Callable[[Batch], Tensor], steps: int) -> "TensorDict":
         """Follow `act` for T = `steps` steps. Returns the entries of `step`, as [N, B, T]."""
+        from tensordict import TensorDict
+
         taken = [self.step(act(self.batch)) for _ in range(steps)]
         stacked = {key: torch.stack([step[key] for step in taken], dim=2) for key in taken[0]}
         return TensorDict(stacked, batch_size=[*self._time.shape, steps])
