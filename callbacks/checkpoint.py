@@ -2,12 +2,12 @@
 
 import logging
 import os
-import re
 from collections import Counter
 from pathlib import Path
 
 from dcc.errors import InputError
 from dcc.files.atomic import explained
+from dcc.files.checkpoints import checkpoint_path, checkpoints_in
 from dcc.files.state import read_state, write_state
 from dcc.files.versions import DamagedError
 from dcc.training.events import Callback, RoundEvent, StartEvent, TrainerView
@@ -32,8 +32,7 @@ class Checkpoint(Callback):
 
     def files(self) -> dict[int, Path]:
         """The checkpoints by their round, oldest first."""
-        matches = (re.fullmatch(r"round-(\d{6,})\.npz", p.name) for p in self.folder.glob("*.npz"))
-        return dict(sorted((int(match[1]), self.folder / match[0]) for match in matches if match))
+        return checkpoints_in(self.folder)
 
     def save(self, trainer: TrainerView) -> None:
         """Save `trainer`, which must be between rounds."""
@@ -45,7 +44,7 @@ class Checkpoint(Callback):
         }
         with explained(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
-            write_state(self.folder / f"round-{trainer.round:06}.npz", state)
+            write_state(checkpoint_path(self.folder, trainer.round), state)
             earlier = [path for at, path in self.files().items() if at < trainer.round]
             for path in earlier[:-1]:
                 path.unlink()

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dcc.arrays import Array
-from dcc.callbacks import figures
 from dcc.files.atomic import explained
 from dcc.files.versions import DamagedError, check_version
+from dcc.training import figures
 from dcc.training.events import Callback, LearnEvent, MultiplierEvent, RoundEvent, StartEvent
 
 VERSION = 1
@@ -39,26 +39,23 @@ class MetricsWriter(Callback):
                 file.truncate(max(kept, default=0))
 
     def on_learn(self, event: LearnEvent) -> None:
-        means = figures.learner_means(event)
-        self._add("learn", event.round, learning_steps=int(event.learning_steps), metrics=means)
+        self._lines.append(line_of(figures.learn_row(event)))
 
     def on_multipliers(self, event: MultiplierEvent) -> None:
-        means = figures.multiplier_means(event, self._clock)
-        self._add("multipliers", event.round, iteration=event.iteration, **means)
+        self._lines.append(line_of(figures.multiplier_row(event, self._clock)))
 
     def on_round(self, event: RoundEvent) -> None:
-        arrays = figures.round_arrays(event, self._clock)
-        lists = {name: None if each is None else _short(each) for name, each in arrays.items()}
-        self._add("round", event.round, **figures.round_numbers(event), **lists)
+        self._lines.append(line_of(figures.round_row(event, self._clock)))
         with explained(self.path), self.path.open("ab") as file:
             file.write("".join(self._lines).encode())
             file.flush()
             os.fsync(file.fileno())  # the checkpoint that follows vouches for these rows
         self._lines.clear()
 
-    def _add(self, event: str, round: int, **fields: Any) -> None:
-        row = {"format_version": VERSION, "event": event, "round": round, **fields}
-        self._lines.append(json.dumps(row, separators=(",", ":")) + "\n")
+
+def line_of(row: figures.Row) -> str:
+    lists = {name: _short(each) for name, each in row.items() if isinstance(each, np.ndarray)}
+    return json.dumps({"format_version": VERSION, **row, **lists}, separators=(",", ":")) + "\n"
 
 
 def read_metrics(path: Path) -> list[dict[str, Any]]:

@@ -6,6 +6,7 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from dcc.compiling import seconds_compiling
 from dcc.training.events import Callback, RoundEvent, StartEvent
 from dcc.training.result import Result
 
@@ -21,7 +22,7 @@ class ProgressBar(Callback):
     def on_start(self, event: StartEvent) -> None:
         done, self._rounds = event.trainer.round, event.trainer.rounds
         self._console = Console(stderr=True)
-        self._times = [time.monotonic()]
+        self._times: list[float] = []  # at which rounds ended, but for compiling
         self._printed = -float("inf")
         if self._console.is_interactive or self._console.is_jupyter:
             text = TextColumn("{task.description}", markup=False)
@@ -33,14 +34,11 @@ class ProgressBar(Callback):
             self._bar.start()
 
     def on_round(self, event: RoundEvent) -> None:
-        self._times.append(now := time.monotonic())
-        # The first round also loads or compiles code, so it sets the pace only while it is alone.
-        paced = self._times[1:] if len(self._times) > 2 else self._times
-        left = (now - paced[0]) / (len(paced) - 1) * (self._rounds - event.round)
-        label = (
-            f"round {event.round}/{self._rounds}  estimated cost {event.estimated_cost:.5g}  "
-            f"{timedelta(seconds=round(left))} left"
-        )
+        self._times.append((now := time.monotonic()) - seconds_compiling())
+        label = f"round {event.round}/{self._rounds}  estimated cost {event.estimated_cost:.5g}"
+        if timed := len(self._times) - 1:  # the first round also loads code, so it sets no pace
+            left = (self._times[-1] - self._times[0]) / timed * (self._rounds - event.round)
+            label += f"  {timedelta(seconds=round(left))} left"
         if self._bar is not None:
             self._bar.update(self._task, completed=event.round, description=label)
         elif now - self._printed >= _LINE_SECONDS or event.round == self._rounds:

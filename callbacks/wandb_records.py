@@ -1,6 +1,8 @@
 """What W&B is told of a run."""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,10 @@ from dcc import plugins
 from dcc.agents.policy_file import policy_json, table_of
 from dcc.agents.storage import policy_state
 from dcc.arrays import Array
-from dcc.callbacks import figures
 from dcc.files.state import write_state
 from dcc.problem.base import common_options
 from dcc.settings import as_json
+from dcc.training import figures
 from dcc.training.events import LearnEvent, MultiplierEvent, RoundEvent, StartEvent, TrainerView
 from dcc.training.result import Result
 
@@ -51,9 +53,7 @@ class Records:
         return _row("round", event.round, row)
 
     def _by_agent(self, name: str, values: Array) -> dict[str, Any]:
-        """`values` [N, K], for each resource as one number an agent or as a histogram."""
-        import wandb
-
+        """`values` [N, K], for each resource as one number an agent or as a histogram's list."""
         row: dict[str, Any] = {}
         for label, column in zip(_labels(name, self._problem.resources), values.T, strict=True):
             if len(column) <= _MOST_CURVES:
@@ -62,7 +62,7 @@ class Records:
             else:
                 # Values that differ only by rounding would leave the bins no width.
                 known = column[np.isfinite(column)].astype(np.float32).astype(float)
-                row[f"{label}/histogram"] = wandb.Histogram(known.tolist(), num_bins=32)
+                row[f"{label}/histogram"] = known.tolist()
         return row
 
 
@@ -82,33 +82,26 @@ def summary(result: Result) -> dict[str, Any]:
     return {k: v for k, v in result.summary().items() if isinstance(v, int | float | str)}
 
 
-def agent_table(result: Result) -> Any:
-    """One row for each agent: its cost, and its usage, budget and multiplier for each resource."""
-    import wandb
-
+def agent_table(result: Result) -> dict[str, list[Any]]:
+    """By column: each agent's cost, and its usage, budget and multiplier for each resource."""
     columns = {"agent": list(result.problem.names), "cost": result.evaluation.agent_costs.tolist()}
     for name in ("usage", "theta", "multipliers"):
         if (values := getattr(result, name)) is not None:
             labels = _labels(name, result.problem.resources)
             columns |= dict(zip(labels, result.clock.overall(values).T.tolist(), strict=True))
-    rows = [list(row) for row in zip(*columns.values(), strict=True)]
-    return wandb.Table(columns=list(columns), data=rows)
+    return columns
 
 
-def log_policy(run: Any, result: Result) -> None:
-    """Log the policy as an artifact: `policy.npz`, and `policy.json` if it is finite and small."""
-    import wandb
-
-    artifact = wandb.Artifact(f"policy-{run.id}", type="model", metadata=summary(result))
+@contextmanager
+def policy_files(result: Result) -> Iterator[Path]:
+    """A folder with `policy.npz`, and with `policy.json` if the policy is finite and small."""
     table = table_of(result.policy)
     with tempfile.TemporaryDirectory() as folder:
         write_state(Path(folder, "policy.npz"), policy_state(result.policy))
         if table is not None and table.size <= _MOST_JSON:
             with Path(folder, "policy.json").open("w", encoding="utf-8") as file:
                 file.writelines(policy_json(result.problem, result.policy))
-        for path in Path(folder).iterdir():
-            artifact.add_file(str(path))  # which copies it
-    run.log_artifact(artifact)
+        yield Path(folder)
 
 
 def _row(prefix: str, step: int, values: dict[str, Any]) -> dict[str, Any]:

@@ -1,3 +1,11 @@
+from . import (
+    callbacks as callbacks,
+    envs as envs,
+    exact as exact,
+    joint as joint,
+    learners as learners,
+    report as report,
+)
 from .agents.continuous import ContinuousPolicy as ContinuousPolicy
 from .agents.learner import LocalLearner as LocalLearner
 from .agents.local_env import LocalEnv as LocalEnv
@@ -25,5 +33,6 @@ from .problem.simulator import Simulator as Simulator
 from .runs.exporting import export as export
 from .runs.folder import load_policy as load_policy, load_run as load_run
 from .runs.launch import resume as resume, train as train
+from .runs.saving import save as save
 from .training.events import Callback as Callback
 from .training.result import Result as Result

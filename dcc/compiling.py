@@ -3,12 +3,16 @@
 import hashlib
 import logging
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core import event
+from numba.core.caching import NullCache
 from numba.extending import is_jitted
 
 
@@ -30,6 +34,47 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return loop
 
     return decorate
+
+
+class _Watch(event.Listener):
+    """Hears of each function that numba compiles, and not of those that it finds in its cache."""
+
+    def __init__(self) -> None:
+        self.seconds, self._depth = 0.0, 0
+        self.aloud = self._said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self._depth:
+            self._since = time.monotonic()
+        self._depth += 1
+        kept = not isinstance(event.data["dispatcher"]._cache, NullCache)
+        if self.aloud and kept and not self._said:
+            self._said = True
+            print("Compiling loops. Later runs will find them ready.", file=sys.stderr, flush=True)
+
+    def on_end(self, event: Any) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self.seconds += time.monotonic() - self._since
+
+
+_WATCH = _Watch()
+event.register("numba:compile", _WATCH)
+
+
+def seconds_compiling() -> float:
+    """So far, in this process."""
+    return _WATCH.seconds
+
+
+@contextmanager
+def announced(aloud: bool = True) -> Iterator[None]:
+    """If loops are compiled in this block, say so, once for the process."""
+    _WATCH.aloud = aloud
+    try:
+        yield
+    finally:
+        _WATCH.aloud = False
 
 
 @cache

@@ -31,6 +31,7 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "charging-site": "dcc.envs.charging.problem:ChargingSite",
         "restless-bandit": "dcc.envs.restless_bandit:RestlessBandit",
         "gymnasium": "dcc.envs.gym_problem:GymProblem",
+        "arrays": "dcc.envs.from_arrays:FromArrays",
     },
     "method": {
         "dcc": "dcc.coordination.coordinator:ConstraintCoordinator",
@@ -61,15 +62,20 @@ def names(kind: str) -> dict[str, str]:
 
 def find(kind: str, name: str) -> Any:
     """The class that `name` stands for."""
+    return import_object(home_of(kind, name))
+
+
+def home_of(kind: str, name: str) -> str:
+    """Its `module:Class`. Nothing is imported."""
     if ":" in name:
-        return import_object(name)
+        return name
     known = BUILT_IN[kind] if name in BUILT_IN[kind] else names(kind)
     if name not in known:
         raise InputError(
             f"There is no {kind.replace('_', ' ')} named {name!r}. {suggest(name, known)} "
             "Name your own as module:Class."
         )
-    return import_object(known[name])
+    return known[name]
 
 
 def import_object(path: str) -> Any:

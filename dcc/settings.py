@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 import os
+import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from fractions import Fraction
@@ -111,6 +112,12 @@ def settings_of(component: object) -> dict[str, Any]:
     """The constructor arguments that `component` keeps under their own names, as JSON values."""
     names = inspect.signature(type(component)).parameters
     return {name: as_json(getattr(component, name)) for name in names if hasattr(component, name)}
+
+
+def call_text(component: object, arguments: Mapping[str, Any]) -> str:
+    """For a `repr`, with long values cut short."""
+    listed = ", ".join(f"{name}={reprlib.repr(value)}" for name, value in arguments.items())
+    return f"{type(component).__name__.lstrip('_')}({listed})"
 
 
 def as_json(value: Any) -> Any:

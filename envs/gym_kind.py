@@ -64,8 +64,8 @@ class GymKind:
         low, high = np.where(bounded, low, 0), np.where(bounded, high, 1)
         # Bounded features come to lie within [-1, 1]. Indicators, from 0 to 1, stay as they are.
         indicator = (low == 0) & (high == 1)
-        self._centre = np.where(indicator, 0, (low + high) / 2)
-        self._radius = np.where(indicator, 1, (high - low) / 2)
+        self.centre = np.where(indicator, 0, (low + high) / 2)
+        self.radius = np.where(indicator, 1, (high - low) / 2)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"spare": []}
@@ -108,22 +108,41 @@ class GymKind:
     def flat(self, observation: Any) -> Array:
         return np.asarray(gym.spaces.flatten(self._space, observation))
 
+    def read(self, observation: Any, mask: Any) -> tuple[Array, Array]:
+        """A user's observation, flattened, and the actions that it and any `mask` allow."""
+        try:
+            with np.errstate(all="raise"):
+                flat = self.flat(observation)
+            fits = flat.shape == (self.n_features,) and _has_its_values(self._space, observation)
+        except (ArithmeticError, LookupError, TypeError, ValueError):
+            fits = False
+        if not fits:
+            raise InputError(
+                f"The observation is {observation!r:.80}, but {self.name} observes {self._space}."
+            )
+        masks = {f"observation[{key!r}]": observation[key] for key in self._mask_keys}
+        return flat, self._allowed(masks | ({} if mask is None else {"mask": mask}))
+
     def unflat(self, flat: Array) -> Any:
         """The observation, from a vector that may be padded."""
         return gym.spaces.unflatten(self._space, flat[: self.n_features])
 
     def features(self, flat: Array) -> Array:
-        return np.asarray((flat - self._centre) / self._radius)
+        return np.asarray((flat - self.centre) / self.radius)
 
     def mask(self, env: Env, observation: Any, info: Mapping[str, Any]) -> Array:
         """The actions that every mask allows: in `info`, in the observation, and by a method."""
         if self.is_continuous:
-            return np.ones(self.n_actions, bool)
+            return self._allowed({})
         masks = {f"info[{key!r}]": info[key] for key in _MASK_KEYS if info.get(key) is not None}
         masks |= {f"observation[{key!r}]": observation[key] for key in self._mask_keys}
         for name in self._mask_attributes:
             given = env.get_wrapper_attr(name)
             masks[name] = given() if callable(given) else given
+        allowed = self._allowed(masks)
+        return allowed if allowed.any() else ~allowed  # a last state may allow nothing
+
+    def _allowed(self, masks: Mapping[str, Any]) -> Array:
         allowed = np.ones(self.n_actions, bool)
         for where, mask in masks.items():
             if (mask := np.asarray(mask)).size != self.n_actions:
@@ -132,7 +151,7 @@ class GymKind:
                     f"entry for each of the {self.n_actions} actions."
                 )
             allowed &= mask.ravel() != 0
-        return allowed if allowed.any() else ~allowed  # a last state may allow nothing
+        return allowed
 
     def _make(self) -> Any:
         source = self._source
@@ -158,3 +177,12 @@ class GymKind:
 
 def _is_gymnasiums(env: Env) -> bool:
     return type(env.unwrapped).__module__.startswith("gymnasium.")
+
+
+def _has_its_values(space: gym.Space[Any], observation: Any) -> bool:
+    """Flattening would wrap a number below a `Discrete` around. A `Box` may be overstepped."""
+    if isinstance(space, gym.spaces.Dict):
+        return all(_has_its_values(part, observation[key]) for key, part in space.items())
+    if isinstance(space, gym.spaces.Tuple):
+        return all(map(_has_its_values, space, observation))
+    return not isinstance(space, gym.spaces.Discrete) or space.contains(int(observation))

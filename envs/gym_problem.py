@@ -131,12 +131,22 @@ class GymProblem(SharedResourceProblem):
     def simulator(self, copies: int, seed: int, agents: Array) -> Simulator:
         return GymSimulator(self._stepper, agents, self._kind[agents], copies, seed)
 
+    def _environment_of(self, agent: int) -> GymKind:
+        return self._kinds[int(self._kind[agent])]
+
+    def _scaling(self) -> tuple[Array, Array]:
+        """Agents see (their own observation - centre) / radius. Both are [N, 1, F]."""
+        width = max(kind.n_features for kind in self._kinds)
+        centre, radius = np.zeros((2, len(self._kinds), width))
+        radius += np.inf  # so that padding is seen as 0
+        for row, kind in enumerate(self._kinds):
+            centre[row, : kind.n_features] = kind.centre
+            radius[row, : kind.n_features] = kind.radius
+        return centre[self._kind, None], radius[self._kind, None]
+
     def _as_seen(self, flat: Array) -> Array:
-        """What agents see, [N, B, F], of their environments' own observations, flattened."""
-        seen = np.zeros(flat.shape, np.float32)
-        for agent, kind in enumerate(self._kinds[index] for index in self._kind):
-            seen[agent, :, : kind.n_features] = kind.features(flat[agent, :, : kind.n_features])
-        return seen
+        centre, radius = self._scaling()
+        return np.asarray((flat - centre) / radius, np.float32)
 
     def _describe(self, usage: Any, restart: bool, shared: dict[str, Any]) -> None:
         """Hand the base class its agents, their actions, and all that is `shared`."""

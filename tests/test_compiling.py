@@ -34,6 +34,16 @@ def test_a_loop_is_kept_until_what_it_calls_changes(tmp_path):
     assert run(tmp_path)[0] == "12 0"
 
 
+def test_compiling_is_announced_and_timed(tmp_path):
+    (tmp_path / "outer.py").write_text(OUTER)
+    (tmp_path / "inner.py").write_text(INNER.format(10, 1))
+    code = "from outer import outer; from dcc.compiling import *\nwith announced(): outer()\n"
+    (first, said), (second, silence) = (
+        run(tmp_path, code + "print(seconds_compiling() > 0)") for _ in range(2)
+    )
+    assert (first, said.count("Compiling loops"), second, silence) == ("True", 1, "False", "")
+
+
 def test_loops_run_where_nothing_can_be_written(tmp_path):
     (tmp_path / "outer.py").write_text(OUTER)
     (tmp_path / "inner.py").write_text(INNER.format(10, 1))

@@ -29,7 +29,7 @@ def test_toml_as_editors_save_it(tmp_path, encoding, ending):
     [
         (TEXT.encode("cp1252"), "line 4, is not Unicode"),
         (b"seed = 1\nlearner = ppo\n", "line 2.*quotes"),
-        (b"a = " + b"[" * 5000, "not valid TOML"),
+        (b"a = " + b"[" * 5000, "limit of 32"),
         (b"#" * (toml.MOST_BYTES + 1), "larger than 16 MiB"),
     ],
     ids=["code page", "syntax", "depth", "size"],

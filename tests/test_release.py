@@ -51,6 +51,7 @@ LAYERS = [
     {"arrays", "compiling", "errors", "intervals", "machine", "moved", "names"},
     {"alike", "seeding", "settings"},
     {"files", "plugins"},
+    {"tracking"},
     *({name} for name in ("problem", "exact", "admission", "agents", "joint", "training", "pool")),
     {"coordination"},
     {"callbacks", "envs", "learners"},

@@ -4,6 +4,7 @@ import json
 import runpy
 import socket
 import struct
+import subprocess
 import sys
 from pathlib import Path
 from unittest.mock import ANY
@@ -123,6 +124,18 @@ def test_a_resumed_run_is_the_same_run_and_repeats_no_row(tmp_path):
     steps = [row["_step"] for row in history("_step")]
     assert steps == list(range(len(steps)))
     assert [record.exit_code for record in records("exit")] == [1, 0]
+
+
+@pytest.mark.slow
+def test_the_command_logs_the_same_from_a_process_of_its_own(tmp_path):
+    flags = [flag for flag in TINY_FLAGS if flag != "--no-wandb"]
+    done = subprocess.run([sys.executable, "-m", "dcc", "train", *flags], capture_output=True)
+    assert b"wandb sync" in done.stderr
+    assert command("train", *flags) == 0
+    rows = [{k: v for k, v in row.items() if k[0] != "_"} for row in history("round")]
+    assert (len(rows), rows[:4]) == (8, rows[4:])
+    assert [record.exit_code for record in records("exit")] == [0, 0]
+    assert sum(artifact.type == "model" for artifact in records("artifact")) == 2
 
 
 def test_an_open_run_is_joined_and_left_open():

@@ -11,7 +11,7 @@ from dcc.admission.clearing import DEFAULT
 from dcc.admission.rule import REQUESTS, Rule, bids_from, make_offers
 from dcc.admission.server import Demand, Server
 from dcc.agents.local_env import Batch, LocalEnv
-from dcc.agents.policy import Abstaining, Policy, TablePolicy, copied
+from dcc.agents.policy import Abstaining, Policy, TablePolicy, checked, copied
 from dcc.agents.values import ValueTable
 from dcc.arrays import Array
 from dcc.errors import InputError
@@ -109,7 +109,7 @@ class AdmittedPolicy(Policy):
         return torch.eye(batch["action_mask"].shape[-1])[action]
 
     def predict(self, batch: Batch, generator: Generator | None = None) -> Tensor:
-        return self.decide(batch, generator).action
+        return self.decide(checked(self, batch), generator).action
 
     def built_for(self) -> dict[str, int]:
         return self.asking.built_for()

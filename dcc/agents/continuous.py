@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from dcc.agents.chance import rand
 from dcc.agents.local_env import Batch, LocalEnv
-from dcc.agents.policy import Abstaining, Blend, Joined, Policy, Sparing, copied
+from dcc.agents.policy import Abstaining, Blend, Joined, Policy, Sparing, answer, copied
 from dcc.arrays import Array
 
 
@@ -22,8 +22,7 @@ class ContinuousPolicy(Policy):
 
     @torch.no_grad()
     def predict(self, batch: Batch, generator: Generator | None = None) -> Tensor:
-        action: Tensor = self(copied(batch))
-        return action
+        return answer(self, batch)
 
 
 class Idle(ContinuousPolicy):

@@ -1,5 +1,6 @@
 """The contract between the coordinator and whatever learns the agents' policies."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -12,6 +13,7 @@ from dcc.agents.measurement import Measurement
 from dcc.agents.policy import Policy
 from dcc.arrays import Array, State
 from dcc.exact.chains import Chains
+from dcc.settings import call_text
 
 
 class LocalLearner(ABC):
@@ -111,6 +113,10 @@ class LocalLearner(ABC):
 
     def _can_bid(self) -> bool:
         return type(self).bid_values is not LocalLearner.bid_values
+
+    def __repr__(self) -> str:
+        names = inspect.signature(type(self)).parameters
+        return call_text(self, {name: getattr(self, name) for name in names if hasattr(self, name)})
 
     def _can_estimate(self) -> bool:
         return type(self).estimate is not LocalLearner.estimate

@@ -34,7 +34,7 @@ class Policy(nn.Module):
     @torch.no_grad()
     def predict(self, batch: Batch, generator: Generator | None = None) -> Tensor:
         """Draw one action for each agent and copy, [N, B]."""
-        cumulative: Tensor = self(copied(batch)).cumsum(-1)
+        cumulative = answer(self, batch).cumsum(-1)
         draw = rand(*cumulative.shape[:-1], 1, generator=generator)
         return (cumulative < (1 - draw) * cumulative[..., -1:]).sum(-1)
 
@@ -175,6 +175,35 @@ class Joined(Policy):
 
     def built_for(self) -> dict[str, int]:
         return cast(Policy, self.policies[0]).built_for() | {"agents": len(self._order)}
+
+
+def answer(policy: Policy, batch: Batch) -> Tensor:
+    """What `policy` makes of a user's `batch`."""
+    try:
+        return cast(Tensor, policy(copied(checked(policy, batch))))
+    except KeyError as error:
+        if error.args[:1] not in (("observation",), ("action_mask",), ("slot",), ("state",)):
+            raise
+        raise _no_batch(f"this has no {error}") from None
+
+
+def checked(policy: Policy, batch: Batch) -> Batch:
+    """`batch`, unless it is a bare observation, or one agent's that would pass for all."""
+    sizes = policy.built_for()
+    if not hasattr(batch, "keys"):
+        fault = f"this is a {type(batch).__name__}"
+    elif "agents" in sizes and any(np.shape(x)[:1] != (sizes["agents"],) for x in batch.values()):
+        fault = f"not all of this has the {sizes['agents']} agents on its first axis"
+    else:
+        return batch
+    raise _no_batch(fault)
+
+
+def _no_batch(fault: str) -> InputError:
+    return InputError(
+        f"predict takes a batch of all agents, as LocalEnv gives it, but {fault}. For one agent, "
+        "use result.controller().act_for(agent, observation)."
+    )
 
 
 def copied(batch: Batch) -> dict[str, Tensor]:

@@ -1,7 +1,9 @@
 """The contract of a problem, tried out on a few short episodes."""
 
+import inspect
 import json
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -25,6 +27,7 @@ from dcc.problem.base import (
     space_of,
     usage_of,
 )
+from dcc.problem.finite import FiniteProblem
 from dcc.problem.foreign import refuse_as_problem
 from dcc.problem.metered import MeteredUsage
 from dcc.problem.model import LocalModel
@@ -36,6 +39,8 @@ _COPIES, _STEPS, _AGENTS = 7, 60, 50
 
 def check_problem(problem: SharedResourceProblem) -> None:
     """Raise `InputError`, saying what to change, if `problem` would mislead or break a learner."""
+    if inspect.isfunction(problem):
+        raise InputError("check_problem takes a problem, and not what makes one. Call it first.")
     if not isinstance(problem, SharedResourceProblem):
         raise refuse_as_problem(problem)
     with _blaming(problem):
@@ -95,8 +100,18 @@ def _check_seeding(problem: SharedResourceProblem) -> None:
 
 def _check_options(problem: SharedResourceProblem) -> None:
     """A run folder stores `options()`, and resuming or evaluating rebuilds from them."""
+    if type(problem) is FiniteProblem:  # which is stored as its tables
+        return
     try:
-        rebuilt = type(problem).create(**json.loads(json.dumps(problem.options())))
+        options = json.dumps(problem.options())
+        if re.search(r":[\w.]*<(lambda|locals)>", options):
+            logging.getLogger("dcc").warning(
+                "%s passes, but holds a lambda or a local function, which a run folder cannot "
+                "store. To use the commands on its runs, define that at the top of a module.",
+                type(problem).__name__,
+            )
+            return
+        rebuilt = type(problem).create(**json.loads(options))
     except (InputError, TypeError) as error:
         # Such a problem trains from Python all the same.
         logging.getLogger("dcc").warning(

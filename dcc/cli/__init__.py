@@ -1,5 +1,7 @@
 """The `dcc` command. Its modules import torch only once a command runs, so help is instant."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -19,8 +21,11 @@ _COMMANDS = ("train", "resume", "evaluate", "export", "report", "compare", "repr
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status: 2 for bad input, 1 if training failed."""
+    if arguments is None:  # the process is ours. Imports make millions of objects and no garbage.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
-        with _plain_warnings(), _notes():
+        with _plain_warnings(), _notes("--quiet" in (arguments or sys.argv)):
             status = _app()(_with_assignments(arguments), print_error=False, exit_on_error=False)
     except CycloptsError as error:
         return _fail(f"{str(error).strip()} See --help.", 2)
@@ -64,11 +69,11 @@ def _with_assignments(arguments: Sequence[str] | None) -> list[str]:
 
 
 @contextmanager
-def _notes() -> Iterator[None]:
+def _notes(quiet: bool) -> Iterator[None]:
     """Show what the library has to say, and not only its warnings."""
     log, handler = logging.getLogger("dcc"), logging.StreamHandler()
     level, unheard = log.level, not log.hasHandlers()
-    log.setLevel(logging.INFO)
+    log.setLevel(level if quiet else logging.INFO)
     if unheard:
         log.addHandler(handler)
     try:

@@ -22,9 +22,11 @@ def check(
         raise InputError("Give a settings file, --learner or --problem.")
 
     from dcc.runs.config import RunConfig, check_keys
+    from dcc.runs.door import check_parts
 
     check_keys(table := layered(read_table(config), flags))
     parsed = RunConfig.parse(table)
+    check_parts(table)
 
     from dcc import plugins
     from dcc.checks.learner import check_learner

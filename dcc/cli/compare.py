@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from dcc.cli.flags import Whole
+from dcc.cli.flags import Json, Whole, printed_as_json
 from dcc.errors import TrainingError
 from dcc.files.toml import parse_value
-from dcc.runs.layers import CapacityFlag, flag_table, layered, read_table
+from dcc.runs.layers import CapacityFlag, as_table, flag_table, layered, read_table
 
 Words = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
@@ -34,6 +34,7 @@ def compare(
     ray_address: str | None = None,
     wandb: Annotated[bool | None, Parameter(negative="--no-wandb")] = None,
     quiet: bool = False,
+    json: Json = False,
 ) -> None:
     """Train methods on the same fleets and budgets, and report their paired differences.
 
@@ -78,9 +79,19 @@ def compare(
     if devices and fleet is None and isinstance(table := merged.get("problem"), dict):
         merged["problem"] = {k: v for k, v in table.items() if k not in ("fleet", "devices")}
 
+    from dcc.runs.door import check_parts
+
+    own = as_table(merged.get("learner"))  # without a name, it may be for any method's learner
+    check_parts(merged if isinstance(own, dict) and "name" in own else merged | {"learner": None})
+
     from dcc.comparison import running
 
-    done = running.compare(merged, out, jobs=cores(jobs), ray_address=ray_address, quiet=quiet)
+    with printed_as_json(json) as figures:
+        done = running.compare(merged, out, jobs=cores(jobs), ray_address=ray_address, quiet=quiet)
+        if json:
+            figures["folder"] = out
+            figures["cells"] = [cell._asdict() for cell in done.cells]
+            figures["differences"] = [each._asdict() for each in done.differences]
     if done.failed:
         first = done.failed[0]
         raise TrainingError(

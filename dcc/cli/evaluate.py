@@ -1,9 +1,9 @@
 """`dcc evaluate`."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
-from dcc.cli.flags import AllowPlugins, Whole
+from dcc.cli.flags import AllowPlugins, Json, Whole, printed_as_json
 from dcc.errors import InputError
 
 
@@ -22,6 +22,7 @@ def evaluate(
     sessions: Path | None = None,
     schedule: Path | None = None,
     seed: Whole = 0,
+    json: Json = False,
     allow_plugins: AllowPlugins = False,
 ) -> None:
     """Give the true cost of a run's policy: exact on a finite problem, and otherwise simulated.
@@ -54,6 +55,12 @@ def evaluate(
             "--replay and --drift."
         )
 
+    from dcc.runs.door import require_files
+    from dcc.runs.stored import StoredSettings
+
+    StoredSettings(folder)  # a wrong path is refused before torch is imported
+    require_files(policy, sessions)
+
     import numpy as np
 
     from dcc.agents.policy_file import read_policy_json, table_of
@@ -62,45 +69,67 @@ def evaluate(
     from dcc.runs.display import bound_rows, cost_text, fairness_text, load_rows, show
     from dcc.runs.folder import load_run
 
-    run = load_run(folder, allow_plugins=allow_plugins)
-    problem, slots = run.problem, run.config["slots"]
-    criterion = criterion or run.config["criterion"]
-    if replay and not hasattr(problem, "replay"):
-        raise InputError(f"{type(problem).__name__} has no measured trace. Leave out --replay.")
-    acting = run.policy if policy is None else read_policy_json(policy, problem)
-    acting = served_by(problem, acting, lost_bids, lost_answers)
-    if sessions is not None:
-        return _replay_log(problem, acting, sessions, schedule, run.folder)
-    if drift is not None:
-        from dcc.joint.drift import with_drift
+    with printed_as_json(json) as figures:
+        run = load_run(folder, allow_plugins=allow_plugins)
+        problem, slots = run.problem, run.config["slots"]
+        criterion = criterion or run.config["criterion"]
+        if replay and not hasattr(problem, "replay"):
+            raise InputError(f"{type(problem).__name__} has no measured trace. Leave out --replay.")
+        acting = run.policy if policy is None else read_policy_json(policy, problem)
+        acting = served_by(problem, acting, lost_bids, lost_answers)
+        if sessions is not None:
+            figures |= _replay_log(problem, acting, sessions, schedule, run.folder)
+            return
+        if drift is not None:
+            from dcc.joint.drift import with_drift
 
-        if (table := table_of(acting)) is None or table.shape[1] == 1:
-            raise InputError("--drift needs a run on a finite problem, trained with --slots.")
-        acting = with_drift(acting, drift, seed)
-    replayed = problem.replay(acting, seed=seed) if replay else None  # type: ignore[attr-defined]
-    if simulate or episodes is not None or not problem.is_finite:
-        found = evaluation.simulate(
-            problem, acting, slots=slots, criterion=criterion, episodes=episodes, seed=seed
+            if (table := table_of(acting)) is None or table.shape[1] == 1:
+                raise InputError("--drift needs a run on a finite problem, trained with --slots.")
+            acting = with_drift(acting, drift, seed)
+        replayed = cast(Any, problem).replay(acting, seed=seed) if replay else None
+        if simulate or episodes is not None or not problem.is_finite:
+            found = evaluation.simulate(
+                problem, acting, slots=slots, criterion=criterion, episodes=episodes, seed=seed
+            )
+        else:
+            found = evaluation.evaluate(problem, acting, slots=slots, criterion=criterion)
+        known = run.summary if run.summary and run.summary["criterion"] == criterion else {}
+        if (
+            found.loads
+            and (found.loads.overload > np.add(known.get("overload_chance", 0), 0.05)).any()
+        ):
+            known = {}  # the bound is for policies that keep to the capacity
+        show(
+            {
+                "cost": cost_text(found, criterion),
+                "replayed cost": None
+                if replayed is None
+                else cost_text(replayed, "measured trace"),
+                **bound_rows(found.cost, known.get("lower_bound")),
+                **load_rows(problem, acting, found.loads),
+                "fairness": fairness_text(found),
+            }
         )
-    else:
-        found = evaluation.evaluate(problem, acting, slots=slots, criterion=criterion)
-    known = run.summary if run.summary and run.summary["criterion"] == criterion else {}
-    if found.loads and (found.loads.overload > np.add(known.get("overload_chance", 0), 0.05)).any():
-        known = {}  # the bound is for policies that keep to the capacity
-    show(
-        {
-            "cost": cost_text(found, criterion),
-            "replayed cost": None if replayed is None else cost_text(replayed, "measured trace"),
-            **bound_rows(found.cost, known.get("lower_bound")),
-            **load_rows(problem, acting, found.loads),
-            "fairness": fairness_text(found),
-        }
-    )
+        figures |= {"criterion": criterion, **_figures(found, known.get("lower_bound"))}
+        if replayed is not None:
+            figures |= {"replayed_cost": replayed.cost, "replayed_cost_interval": replayed.interval}
+
+
+def _figures(found: Any, bound: float | None) -> dict[str, Any]:
+    """Under the keys that `summary.json` has for them."""
+    from dcc.training.result import gap
+
+    figures = {"cost": found.cost, "cost_interval": found.interval, "lower_bound": bound}
+    figures |= {"gap": gap(found.cost, bound), "fairness": found.fairness}
+    if (loads := found.loads) is not None:
+        figures |= {"peak_load": loads.peak.squeeze(), "overload_chance": loads.overload.squeeze()}
+        figures["refused_share"] = loads.refused
+    return figures | {"agent_costs": found.agent_costs}
 
 
 def _replay_log(
     problem: Any, policy: Any, sessions: Path, schedule: Path | None, folder: Path
-) -> None:
+) -> dict[str, Any]:
     from dcc.runs.display import show_columns
 
     if not hasattr(problem, "replay_log"):
@@ -115,3 +144,4 @@ def _replay_log(
         print("These sessions were fitted. Other months are a fairer test.")
     if schedule is not None:
         replay.write_schedule(schedule)
+    return {"outcomes": {name: each._asdict() for name, each in replay.outcomes.items()}}

@@ -1,7 +1,11 @@
 """Kinds of flag that several commands take."""
 
-from collections.abc import Sequence
-from typing import Annotated
+import json
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Annotated, Any
 
 from cyclopts import Parameter, Token
 
@@ -24,3 +28,28 @@ Whole = Annotated[int | None, Parameter(converter=_whole)]
 AllowPlugins = Annotated[
     bool, Parameter(help="Import the module:Name code that the run folder names. This runs it.")
 ]
+
+Json = Annotated[
+    bool, Parameter(help="Print the result as one JSON object, and all else to standard error.")
+]
+
+
+@contextmanager
+def printed_as_json(wanted: bool) -> Iterator[dict[str, Any]]:
+    """If `wanted`, standard output gets only the dict, as the block has filled it."""
+    figures: dict[str, Any] = {}
+    with redirect_stdout(sys.stderr if wanted else sys.stdout):
+        yield figures
+    if wanted:
+        from dcc.settings import as_json
+
+        print(json.dumps(_finite(as_json(figures))))
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -20,6 +20,12 @@ def report(
         out: The folder to write to. By default report/ in that folder.
         sessions: For a charging site, a log to replay in place of the fitted one.
     """
+    from dcc.runs.door import require_files
+    from dcc.runs.layout import is_comparison
+
+    is_comparison(folder)  # a wrong path is refused before torch is imported
+    require_files(sessions)
+
     from dcc.report import write_report
 
     print(f"Wrote {write_report(folder, out, allow_plugins=allow_plugins, sessions=sessions)}")

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from dcc.cli.flags import AllowPlugins, Whole
+from dcc.runs.stored import StoredSettings
 
 
 def resume(
@@ -31,6 +32,8 @@ def resume(
         wandb: Log to Weights & Biases. By default as before.
         quiet: Print no progress and no table.
     """
+    StoredSettings(folder)  # a wrong path is refused before torch is imported
+
     from dcc.runs import launch
 
     changes: dict[str, Any] = {} if wandb is None else {"wandb": {"enabled": wandb}}

@@ -1,13 +1,16 @@
 """`dcc train`."""
 
 import inspect
+import os
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
 from dcc.cli import assignments
-from dcc.cli.flags import AllowPlugins, Whole
+from dcc.cli.flags import AllowPlugins, Json, Whole, printed_as_json
 from dcc.errors import InputError
 from dcc.runs.layers import CapacityFlag, flag_table
 
@@ -46,6 +49,7 @@ def train(
     overwrite: bool = False,
     wandb: Annotated[bool | None, Parameter(negative="--no-wandb")] = None,
     quiet: bool = False,
+    json: Json = False,
     allow_plugins: AllowPlugins = False,
 ) -> None:
     """Train a fleet, and report its true cost beside the lower bound.
@@ -120,21 +124,30 @@ def train(
     }
 
     from dcc.runs.config import load_config
+    from dcc.runs.layout import check_free
     from dcc.runs.stored import StoredSettings
+    from dcc.tracking.process import started_early
 
     origin = None if start_from is None else StoredSettings(start_from, allow_plugins)
     parsed = load_config(config, flag_table(flags, settings, example="iterations=4"), origin)
 
-    from dcc.runs import launch
+    if out is not None:
+        check_free(out, overwrite)
+    # A user's own code may count on finding W&B's run in this process.
+    apart = parsed.wandb is not None and os.environ.get("WANDB_MODE") != "disabled"
+    apart = apart and not (parsed.names_code or {"torch", "wandb"} & sys.modules.keys())
+    with started_early() if apart else nullcontext(), printed_as_json(json) as figures:
+        from dcc.runs import launch
 
-    launch.train(
-        parsed,
-        out,
-        overwrite=overwrite,
-        quiet=quiet,
-        start_from=start_from,
-        allow_plugins=allow_plugins,
-    )
+        result = launch.train(
+            parsed,
+            out,
+            overwrite=overwrite,
+            quiet=quiet,
+            start_from=start_from,
+            allow_plugins=allow_plugins,
+        )
+        figures |= {"folder": result.folder, **result.summary()} if json else {}
 
 
 FLAGS = {*inspect.signature(train).parameters, "set", "from", "no_wandb", "help"}

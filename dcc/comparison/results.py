@@ -7,8 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import dcc
 from dcc.comparison.grid import Cell
 from dcc.errors import InputError
 from dcc.files.atomic import write_atomic
@@ -16,10 +17,16 @@ from dcc.files.cells import write_csv
 from dcc.files.versions import DamagedError, read_json
 from dcc.intervals import bootstrap
 from dcc.runs import layout
+from dcc.runs.folder import load_run
 from dcc.training.result import SUMMARY_VERSION
+from dcc.training.views import as_plain_html
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 VERSION = 1
-INDEX, CELLS, DIFFERENCES = "comparison.json", "cells.csv", "differences.csv"
+INDEX, CELLS, DIFFERENCES = layout.COMPARISON, "cells.csv", "differences.csv"
+_KEY = "method", "devices", "seed"
 
 
 class Outcome(NamedTuple):
@@ -127,6 +134,40 @@ class Comparison:
         )
         return [difference for difference in found if difference is not None]
 
+    @property
+    def runs(self) -> "DataFrame":
+        """A row for each cell, as in `cells.csv`."""
+        import pandas as pd
+
+        return pd.DataFrame(self.cells, columns=Outcome._fields).set_index(list(_KEY))
+
+    @property
+    def history(self) -> "DataFrame":
+        """The finished runs' histories, one below the other."""
+        return self._stacked("history")
+
+    @property
+    def agents(self) -> "DataFrame":
+        """The finished runs' tables of agents, one below the other."""
+        return self._stacked("agents")
+
+    def plot(self, name: str | None = None) -> Any:
+        """The report's Matplotlib figures by name, or the one of this `name`."""
+        return dcc.report.plot(self, name)
+
+    def _stacked(self, view: str) -> "DataFrame":
+        import pandas as pd
+
+        finished = (cell for cell in self.cells if cell.cost is not None)
+        frames = {cell[:3]: getattr(load_run(cell.folder), view) for cell in finished}
+        return pd.concat(frames, names=_KEY) if frames else pd.DataFrame()
+
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        header, *rows = self._table()
+        return as_plain_html(pd.DataFrame(rows, columns=header).to_html(index=False))
+
     def save(self) -> None:
         """Write the index and both tables. Cells' folders are relative, so all can be moved."""
         rows = [
@@ -145,6 +186,9 @@ class Comparison:
         write_csv(self.folder / DIFFERENCES, Difference._fields, self.differences)
 
     def __str__(self) -> str:
+        return aligned(self._table())
+
+    def _table(self) -> list[list[str]]:
         first = self.methods[0]
         rows = [["devices", "method", "runs", "cost", "gap", f"minus {first}", "95% interval"]]
         rows[0] += ["learning steps", "evaluation steps"]
@@ -153,7 +197,7 @@ class Comparison:
             rows.append([str(devices), method, str(len(cells))])
             rows[-1] += _texts(cells, cost="#.4g", gap=".1%") + difference_texts(paired)
             rows[-1] += _texts(cells, learning_steps=",.0f", evaluation_steps=",.0f")
-        return aligned(rows)
+        return rows
 
 
 def load_comparison(folder: str | os.PathLike[str]) -> Comparison:

@@ -60,6 +60,7 @@ from dcc.seeding import derive_seed
 from dcc.settings import settings_of
 from dcc.training.diagnosis import is_optimal, worse_than_never
 from dcc.training.events import Callback, MultiplierEvent, RoundEvent
+from dcc.training.figures import multiplier_row
 from dcc.training.result import Finding, Result
 from dcc.training.trainer import Trainer
 
@@ -301,6 +302,7 @@ class ConstraintCoordinator(Trainer):
     def _tell_multipliers(self, iteration: int, **arrays: Array) -> None:
         iteration += self.round * self.settings.iterations + 1
         event = MultiplierEvent(round=self.round + 1, iteration=iteration, **copy.deepcopy(arrays))
+        self._rows.append(multiplier_row(event, self.clock))
         for callback in self.callbacks:
             callback.on_multipliers(event)
 
@@ -356,9 +358,13 @@ class ConstraintCoordinator(Trainer):
         """What no policy within the operator's limits can beat. Training never reads it."""
         return self._limits.bounds(self.clock) if self.problem.is_finite else None
 
-    def fit(self) -> Result:
+    def fit(self, *, more_rounds: int = 0) -> Result:
         with closing(self._pool):
-            return super().fit()
+            return super().fit(more_rounds=more_rounds)
+
+    def _objects(self) -> dict[str, Any]:
+        rules = {"multiplier_rule": self._rule, "theta_optimizer": self._optimizer}
+        return {"learner": self.learners, **rules}
 
     def start_from(self, previous: Trainer) -> None:
         if not isinstance(previous, ConstraintCoordinator) or self.round:

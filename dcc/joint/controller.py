@@ -1,5 +1,6 @@
 """Trained policies and their admission, ready to act."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from dcc.agents.local_env import with_slot
 from dcc.agents.policy import Policy
 from dcc.arrays import Array
 from dcc.errors import InputError
+from dcc.joint.one_agent import own_action, position_of, read_observation
 from dcc.problem.actions import as_given
 from dcc.problem.base import SharedResourceProblem, history_of, space_of, usage_of
 from dcc.problem.finite import finite
@@ -41,6 +43,7 @@ class Controller:
         self._policy = served_by(problem, policy, lost_bids, lost_answers)
         self._generator = torch.Generator().manual_seed(whole("seed", seed))
         self._history: History | None = None
+        self._alone: dict[int, Controller] = {}  # with the history of one agent
 
     def act(
         self, states: ArrayLike, step: int, mask: ArrayLike | None = None, *, raw: Any = None
@@ -59,9 +62,60 @@ class Controller:
             raw: The state that the problem's function for `uses` reads, with the same first axes.
                 A server needs it only if the observation is something else.
         """
-        env, given = self._env, _numbers("states", states)
-        single = given.ndim == (1 if env.is_finite else 2)
-        step = whole("step", step)
+        given = _numbers("states", states)
+        single = given.ndim == (1 if self._env.is_finite else 2)
+        action = self._decide(given, single, whole("step", step), mask, raw)
+        action = as_given(space_of(self._problem), action).numpy()
+        return action[:, 0] if single else action
+
+    def act_for(
+        self,
+        agent: str | int,
+        observation: Any,
+        step: int | None = None,
+        mask: ArrayLike | None = None,
+    ) -> Any:
+        """One agent's action, as its own environment takes it. Agents must act without admission.
+
+        Args:
+            agent: Its name, or its position in the fleet.
+            observation: Just as its Gymnasium environment, or the problem's `observe`, gives it.
+                On another finite problem, the state: its labels, as a dict or a tuple, or its
+                position in the agent's `states`.
+            step: As for `act`. It may be left out if there is one slot and no history.
+            mask: Which actions are legal, [A]. One inside the observation is obeyed too.
+        """
+        problem, env = self._problem, self._env
+        if not self._policy.independent:
+            raise InputError(
+                "Here an agent's action depends on the others, as under requests or bids. Give all "
+                "agents' states to act(states, step)."
+            )
+        if step is None and max(env.slots, history_of(problem)) > 1:
+            raise InputError("This policy depends on the time. Give the step's number, from 0.")
+        row = position_of(problem, agent)
+        own, legal = read_observation(problem, row, observation, mask, self._features)
+        states = np.zeros((env.n_agents, *np.shape(own)))  # the others' rows go unused
+        masks = np.ones((env.n_agents, env.n_actions))
+        states[row], masks[row] = own, legal
+        if row not in self._alone:
+            self._alone[row] = copy.copy(self)
+            self._alone[row]._history = None
+        action = self._alone[row]._decide(states, True, whole("step", step or 0), masks, None)
+        return own_action(problem, row, action[row, 0])
+
+    def __repr__(self) -> str:
+        return f"Controller(agents={self._env.n_agents}, slots={self._env.slots})"
+
+    @property
+    def _features(self) -> int:
+        """Of one observation, without slots and history."""
+        env = self._env
+        return (env.n_features - env.slots * (env.slots > 1)) // history_of(self._problem)
+
+    def _decide(self, given: Array, single: bool, step: int, mask: Any, raw: Any) -> Tensor:
+        """[N, B] positions among the actions, or [N, B, A] continuous ones."""
+        env = self._env
         seen = (
             self._states(given, single, step)
             if env.is_finite
@@ -78,8 +132,7 @@ class Controller:
         batch["observation"] = self._remembered(batch["observation"], step)
         slot = torch.full(batch["action_mask"].shape[:2], step % env.slots)
         action = self._policy.predict(with_slot(batch, slot, env.slots), self._generator)
-        action = env.box.clipped(action) if env.box else as_given(space_of(self._problem), action)
-        return action.numpy()[:, 0] if single else action.numpy()
+        return env.box.clipped(action) if env.box else action
 
     @cached_property
     def _sample(self) -> Tensor:
@@ -124,7 +177,7 @@ class Controller:
 
     def _observations(self, given: Array, single: bool) -> dict[str, Array]:
         env, seen = self._env, given[:, None] if single else given
-        features = (env.n_features - env.slots * (env.slots > 1)) // history_of(self._problem)
+        features = self._features
         if seen.ndim != 3 or seen.shape[::2] != (env.n_agents, features):
             raise InputError(
                 f"states has shape {list(given.shape)}, but should hold each agent's observation: "

@@ -29,7 +29,7 @@ from dcc.problem.slots import common_period
 from dcc.problem.tables import FiniteModel
 from dcc.problem.tensor_simulator import TensorSimulator
 from dcc.problem.usage import StateUsage, Usage
-from dcc.settings import number, plain, settings_of, whole
+from dcc.settings import call_text, number, plain, settings_of, whole
 
 COMMON_OPTIONS = (*LEAST, "history")
 """What any problem can be given, even one whose class knows nothing of it."""
@@ -141,6 +141,15 @@ class SharedResourceProblem:
     def options(self) -> dict[str, Any]:
         """JSON values from which `create` builds this problem again, without any other file."""
         return settings_of(self)
+
+    def __repr__(self) -> str:
+        if not hasattr(self, "discount") or not hasattr(self, "resources"):  # not yet set up
+            return f"{type(self).__name__}()"
+        facts: dict[str, Any] = {"agents": self.n_agents}
+        if isinstance(self.model, FiniteModel):
+            facts["states"] = int(self.model.tables.size.max())
+        facts |= {"actions": self.actions, "resources": self.resources, **common_options(self)}
+        return call_text(self, facts | {"discount": self.discount})
 
     @property
     def n_agents(self) -> int:

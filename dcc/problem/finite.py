@@ -79,7 +79,7 @@ class FiniteProblem(SharedResourceProblem):
             discount=discount,
             horizon=horizon,
         )
-        self._state_fields = plain(state_fields)
+        self._state_fields, self._action_uses = plain(state_fields), np.array(uses)
 
     def state_fields(self, agent: int) -> tuple[str, ...]:
         """The names of the numbers that label this agent's states."""

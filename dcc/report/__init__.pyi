@@ -1,1 +1,2 @@
+from .gallery import plot as plot
 from .writing import write_report as write_report

@@ -7,15 +7,15 @@ from dcc.comparison.results import Comparison, Outcome, difference_texts, groups
 from dcc.errors import InputError
 from dcc.report.comparison_figures import Curve, costs_figure, curves_figure
 from dcc.report.page import Page, counted, number
-from dcc.report.run_figures import is_exact
 from dcc.report.run_page import describe_run
 from dcc.runs.folder import load_run
+from dcc.training.views import is_exact
 
 _MOST_FAILURES = 20  # that are listed
 
 
-def describe_comparison(page: Page, comparison: Comparison, allow_plugins: bool) -> None:
-    """Add the methods' costs, differences and learning curves, and then one run in full."""
+def describe_comparison(page: Page, comparison: Comparison) -> None:
+    """Add the methods' costs, differences and learning curves."""
     cells, failed = comparison.cells, comparison.failed
     finished = [cell for cell in cells if cell.cost is not None]
     sizes = " / ".join(f"{devices:,}" for devices in comparison.devices)
@@ -35,7 +35,10 @@ def describe_comparison(page: Page, comparison: Comparison, allow_plugins: bool)
         rows = ([c.method, str(c.devices), str(c.seed), str(c.error)] for c in failed)
         shown = itertools.islice(rows, _MOST_FAILURES)
         page.table(["method", "devices", "seed", "error"], shown, words=(0, 3))
-    if finished:
+
+
+def describe_first_run(page: Page, comparison: Comparison, allow_plugins: bool) -> None:
+    if finished := [cell for cell in comparison.cells if cell.cost is not None]:
         first = min(finished, key=lambda c: (comparison.methods.index(c.method), -c.devices))
         page.heading(f"One run in full: {first.method}, {first.devices} devices, seed {first.seed}")
         try:

@@ -4,10 +4,12 @@ import base64
 from collections.abc import Container, Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from dcc.files.atomic import write_atomic
+from dcc.files.cells import write_csv
 from dcc.report.figures import save_figure
 
 WIDTH = 10.0
@@ -94,6 +96,10 @@ class Page:
         if folded is not None:
             table = f"<details>{_tag('summary', folded)}{table}</details>"
         self._parts.append(table)
+
+    def attach(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """A whole table, as a CSV file beside the page."""
+        write_csv(self.folder / name, header, rows)
 
     def save(self) -> Path:
         head = [

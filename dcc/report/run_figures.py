@@ -1,5 +1,6 @@
 """Figures of one run: its cost, its agents over the rounds, and the load that they make."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,18 +13,15 @@ from dcc.arrays import Array
 from dcc.report.figures import COLOURS, GREY, INK, legend_below, literal
 from dcc.report.page import WIDTH
 from dcc.training.result import gap
+from dcc.training.views import is_exact
 
 Row = Mapping[str, Any]
 
 MOST_LINES = len(COLOURS)
 """A larger fleet is drawn as bands."""
 
+_MOST_NAMES = 20  # beside the map of slots; of a larger fleet, every so many
 _OVER_ROUNDS = {"theta": "Budget (theta)", "usage": "Usage", "multipliers": "Multiplier"}
-
-
-def is_exact(row: Row) -> bool:
-    """Whether a round's `cost` was worked out. Where it cannot be, the estimate stands in."""
-    return row.get("lower_bound") is not None and row.get("cost") != row.get("estimated_cost")
 
 
 def cost_figure(rounds: Sequence[Row], summary: Row) -> Figure:
@@ -101,7 +99,7 @@ def load_figure(
     resources: Sequence[str],
 ) -> Figure:
     """Each resource's load by slot, and who makes it. Arrays are [N, L, K]; `weights` [N, K]."""
-    figure = Figure(figsize=(WIDTH, 0.7 + 2.4 * len(resources)))
+    figure = Figure(figsize=(WIDTH, 0.7 + 2.6 * len(resources)))
     slots = np.arange(usage.shape[1])
     ratios = [1, 1] if len(slots) > 1 else [1, 3]
     grid = figure.subplots(len(resources), 2, squeeze=False, width_ratios=ratios)
@@ -115,7 +113,7 @@ def load_figure(
         total.set_xlabel("slot")
         total.grid(False, axis="x")
         if len(slots) > 1:
-            _usage_by_slot(figure, each, usage[..., k])
+            _usage_by_slot(figure, each, usage[..., k], names)
         else:
             _usage_in_order(each, usage[:, 0, k], None if theta is None else theta[:, 0, k], names)
     legend_below(figure, grid[0, 0])
@@ -148,12 +146,15 @@ def _agents_over(axes: Axes, at: Array, values: Array, names: Sequence[str]) -> 
     axes.plot(at, values.mean(1), color=COLOURS[1], marker=marker, ls="--", lw=1.2, label="mean")
 
 
-def _usage_by_slot(figure: Figure, axes: Axes, usage: Array) -> None:
+def _usage_by_slot(figure: Figure, axes: Axes, usage: Array, names: Sequence[str]) -> None:
     total = usage.sum(1)
     order = np.lexsort((-total, usage.argmax(1), total < 0.15 * total.max()))
     image = axes.imshow(usage[order], "Blues", aspect="auto", vmin=0, interpolation="nearest")
     figure.colorbar(image, ax=axes).outline.set_visible(False)
-    axes.set(title="Usage of each agent", ylabel="agents, by their busiest slot", yticks=[])
+    axes.set(title="Usage of each agent", ylabel="agents, by their busiest slot")
+    rows = range(0, len(order), math.ceil(len(order) / _MOST_NAMES))
+    axes.set_yticks(rows, [literal(names[order[row]], 16) for row in rows], fontsize=6.5)
+    axes.tick_params(axis="y", length=0)
     axes.set_xticks(np.arange(0, usage.shape[1], 1 + usage.shape[1] // 17))
     axes.set_xlabel("slot")
     axes.grid(False)

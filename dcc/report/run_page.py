@@ -11,7 +11,6 @@ from dcc.agents.policy_file import table_of
 from dcc.arrays import Array
 from dcc.envs.charging.problem import ChargingSite
 from dcc.errors import InputError
-from dcc.files.cells import write_csv
 from dcc.files.versions import DamagedError
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.finite import FiniteProblem, finite
@@ -23,13 +22,13 @@ from dcc.report.run_figures import (
     MOST_LINES,
     Row,
     cost_figure,
-    is_exact,
     load_figure,
     rounds_figure,
 )
 from dcc.runs.folder import Run
 from dcc.runs.layout import SUMMARY
 from dcc.training.result import gap
+from dcc.training.views import is_exact
 
 _MOST_RESOURCES = 6  # that have panels
 _MOST_AGENTS, _EXTREMES = 50, 10  # rows of the whole table, or else of each of its ends
@@ -218,7 +217,7 @@ def _agents(page: Page, summary: Row) -> None:
             columns += np.reshape(summary[key], (len(names), -1)).T.tolist()
             forms += [form] * len(resources)
     rows = list(zip(names, *columns, strict=True))
-    write_csv(page.folder / "agents.csv", header, rows)
+    page.attach("agents.csv", header, rows)
     texts = [[name, *map(number, values, forms)] for name, *values in rows]
     if len(rows) > _MOST_AGENTS:
         page.text(

@@ -3,15 +3,14 @@
 import os
 from pathlib import Path
 
-from dcc.comparison.results import INDEX, load_comparison
-from dcc.errors import InputError
+from dcc.comparison.results import load_comparison
 from dcc.files.atomic import explained
-from dcc.report.comparison_page import describe_comparison
+from dcc.report.comparison_page import describe_comparison, describe_first_run
 from dcc.report.figures import plot_style
 from dcc.report.page import Page
 from dcc.report.run_page import describe_run
 from dcc.runs.folder import load_run
-from dcc.runs.stored import SETTINGS
+from dcc.runs.layout import is_comparison
 
 
 def write_report(
@@ -30,18 +29,14 @@ def write_report(
         sessions: For a charging site, a log to replay in place of the fitted one.
     """
     folder = Path(folder)
-    compared = os.path.isfile(folder / INDEX)
-    if not (compared or os.path.isfile(folder / SETTINGS)):
-        raise InputError(
-            f"{folder} is neither a run nor a comparison: it has no {SETTINGS} and no {INDEX}. "
-            "Give the --out folder of dcc train or dcc compare."
-        )
+    compared = is_comparison(folder)
     page = Page(folder.resolve().name, folder / "report" if out is None else Path(out))
     with explained(page.folder):
         page.folder.mkdir(parents=True, exist_ok=True)
     with plot_style():
         if compared:
-            describe_comparison(page, load_comparison(folder), allow_plugins)
+            describe_comparison(page, comparison := load_comparison(folder))
+            describe_first_run(page, comparison, allow_plugins)
         else:
             log = None if sessions is None else Path(sessions)
             describe_run(page, load_run(folder, allow_plugins=allow_plugins), log)

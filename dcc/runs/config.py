@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 from dcc import plugins
 from dcc.coordination.settings import Settings
 from dcc.errors import InputError
+from dcc.runs.door import check_parts, check_settings
 from dcc.runs.layers import Source, Table, as_table, layered, read_table, sweep_table
 from dcc.runs.stored import StoredSettings
+from dcc.runs.trust import named_code
 from dcc.settings import as_json
 
 SECTIONS = ("method", "problem", "wandb", "early_stopping", "callbacks")
@@ -70,6 +72,13 @@ class RunConfig:
             watchers=watchers | {"callbacks": callbacks},
         )
 
+    @property
+    def names_code(self) -> bool:
+        """Whether it names any class or function that is not ours."""
+        problem = {"name": self.problem.source, **(self.problem.options or {})}
+        table = {**self.settings, **self.watchers, "method": self.method, "problem": problem}
+        return any(named_code(table))
+
 
 def load_config(
     source: Source, flags: Table | None = None, origin: StoredSettings | None = None
@@ -79,7 +88,13 @@ def load_config(
     if _switched(table, "wandb", default=True) is not None:
         table = layered(table, sweep_table())
     check_keys(table)
-    return RunConfig.parse(table if origin is None else layered(origin.defaults_for(table), table))
+    table = table if origin is None else layered(origin.defaults_for(table), table)
+    config = RunConfig.parse(table)
+    check_parts(table)
+    check_settings("method", config.method, config.settings, "This baseline")
+    check_settings("section", "wandb", config.wandb or {}, "WandbLogger")
+    check_settings("section", "early_stopping", config.early_stopping or {}, "EarlyStopping")
+    return config
 
 
 def check_keys(table: Table) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ from torch import Tensor, nn
 from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.continuous import candidates
 from dcc.agents.fit import check_table
-from dcc.agents.local_env import Batch, LocalEnv
+from dcc.agents.local_env import Batch, LocalEnv, with_slot
 from dcc.agents.policy import Policy, TablePolicy
 from dcc.agents.policy_file import policy_json, table_of
 from dcc.errors import InputError
 from dcc.files.atomic import explained, open_atomic, write_atomic
+from dcc.problem.base import history_of
 from dcc.runs import layout
 from dcc.runs.folder import Run, load_run
 from dcc.runs.stored import SETTINGS
@@ -27,6 +29,7 @@ def export(
     source: Result | Run | str | os.PathLike[str],
     out: str | os.PathLike[str],
     *,
+    raw: bool = False,
     allow_plugins: bool = False,
 ) -> None:
     """Write the policy of a result or of a finished run to `out`, whose suffix is the format.
@@ -35,6 +38,9 @@ def export(
     any problem, from a dict of tensors [N, B, ...] to probabilities [N, B, A], for any B.
     Under admission it gives a dict of those, as `requests`, and of the actions' `values`.
     Continuous ones are `actions` [N, B, P, A], of which an agent draws one by `weights` [N, P].
+
+    With `raw`, the program takes Gymnasium's own observations, flattened, as `raw_observation`.
+    They stand in for `observation`, which is rescaled.
     """
     out = Path(out)
     if out.suffix.lower() not in (".json", ".pt2"):
@@ -52,13 +58,26 @@ def export(
             f"{type(problem).__name__} has no finite list of states to make a table of. "
             f"Export the policy as {out.with_suffix('.pt2')}."
         )
+    rescales = hasattr(problem, "_scaling") and not problem.is_finite
+    if raw and not rescales:
+        raise InputError("Only a Gymnasium problem without a finite model has raw observations.")
     with explained(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix.lower() == ".pt2":
         program: nn.Module = _Offers(policy) if isinstance(policy, AdmittedPolicy) else policy
         if env.box is not None:
             program = _Candidates(policy.asking if isinstance(policy, AdmittedPolicy) else policy)
-        write_atomic(out, _program(program, env))
+        batch = _example(env, bids=isinstance(program, _Offers))
+        if raw:
+            program = from_raw = _FromRaw(program, problem, env.slots)
+            batch["raw_observation"] = batch.pop("observation")[..., : from_raw.width].contiguous()
+        elif rescales:
+            logging.getLogger("dcc").warning(
+                "%s takes rescaled observations. For the environment's own, export with --raw, "
+                "or raw=True.",
+                out,
+            )
+        write_atomic(out, _program(program, batch))
         return
     if (table := table_of(policy)) is None:
         own = policy.asking if isinstance(policy, AdmittedPolicy) else policy
@@ -91,14 +110,36 @@ class _Candidates(nn.Module):
         return {"actions": actions, "weights": weights}
 
 
-def _program(policy: nn.Module, env: LocalEnv) -> bytes:
+class _FromRaw(nn.Module):
+    """`policy`, behind the rescaling and the slots' indicators that it was trained with."""
+
+    centre: Tensor
+    radius: Tensor
+
+    def __init__(self, policy: nn.Module, problem: Any, slots: int) -> None:
+        super().__init__()
+        self.policy, self._slots = policy, slots
+        for name, values in zip(("centre", "radius"), problem._scaling(), strict=True):
+            self.register_buffer(name, torch.from_numpy(values).repeat(1, 1, history_of(problem)))
+        self.width = self.centre.shape[-1]
+
+    def forward(self, batch: dict[str, Tensor]) -> Any:
+        seen = {key: value for key, value in batch.items() if key != "raw_observation"}
+        seen["observation"] = ((batch["raw_observation"] - self.centre) / self.radius).float()
+        return self.policy(with_slot(seen, batch["slot"], self._slots))
+
+
+def _example(env: LocalEnv, bids: bool) -> dict[str, Tensor]:
+    # The tracer takes a size of 0 or 1 for a constant, so the example has more copies.
+    batch = env.start(copies=7, seed=0).batch
+    batch = env.with_uses(batch) if bids else batch
+    return {key: value.contiguous() for key, value in batch.items() if key != "raw"}
+
+
+def _program(policy: nn.Module, batch: dict[str, Tensor]) -> bytes:
     policy = copy.deepcopy(policy)
     for tensor in (*policy.parameters(), *policy.buffers()):  # views of one block save badly
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
-    # The tracer takes a size of 0 or 1 for a constant, so the example has more copies.
-    batch = env.start(copies=7, seed=0).batch
-    batch = env.with_uses(batch) if isinstance(policy, _Offers) else batch
-    batch = {key: value.contiguous() for key, value in batch.items() if key != "raw"}
     copies = torch.export.Dim("copies")
     try:
         with torch.no_grad():

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from dcc.agents.storage import policy_state
 from dcc.callbacks import Callback, Checkpoint, MetricsWriter, ProgressBar, WandbLogger
+from dcc.callbacks.metrics import read_metrics
+from dcc.compiling import announced
 from dcc.errors import TrainingError
 from dcc.files.atomic import WriteError
 from dcc.files.state import write_state
@@ -22,16 +24,21 @@ def fit_into(trainer: Trainer, folder: Path, logger: WandbLogger | None, quiet: 
     if not quiet:
         print(f"Training into {folder}", file=sys.stderr)  # a kill leaves no time to say so
     guard = SignalGuard(folder)
-    trainer.callbacks = [
-        _ResultWriter(folder),  # first, so that no other callback's failure can lose the result
-        *([] if quiet else [ProgressBar()]),
-        *trainer.callbacks,
-        MetricsWriter(folder / layout.METRICS),
-        *([] if logger is None else [logger]),
-        Checkpoint(folder / layout.CHECKPOINTS),  # after all that a resumed run will not redo
-        guard,
-    ]
-    with guard, ExitStack() as undo:
+    trainer._rows = read_metrics(folder / layout.METRICS) if trainer.round else []
+    own, trainer.callbacks = (
+        trainer.callbacks,
+        [
+            _ResultWriter(folder),  # first, so that no other callback's failure can lose the result
+            *([] if quiet else [ProgressBar()]),
+            *trainer.callbacks,
+            MetricsWriter(folder / layout.METRICS),
+            *([] if logger is None else [logger]),
+            Checkpoint(folder / layout.CHECKPOINTS),  # after all that a resumed run will not redo
+            guard,
+        ],
+    )
+    with guard, announced(not quiet), ExitStack() as undo:
+        undo.callback(setattr, trainer, "callbacks", own)  # so that no later fit writes here
         for callback in trainer.callbacks:
             if isinstance(callback, WandbLogger) and callback.state_file is None:
                 callback.state_file = folder / layout.WANDB
@@ -42,6 +49,7 @@ def fit_into(trainer: Trainer, folder: Path, logger: WandbLogger | None, quiet: 
             raise TrainingError(
                 f"{error} The run's earlier rounds are safe. {layout.resume_hint(folder)}"
             ) from error
+        vars(result)["_folder"] = folder
         if not quiet:
             show_result(result, folder)
     return result

@@ -21,9 +21,10 @@ from dcc.runs.config import ProblemConfig, RunConfig
 from dcc.runs.stored import StoredSettings
 from dcc.training.result import SUMMARY_VERSION
 from dcc.training.trainer import Trainer
+from dcc.training.views import Row, Viewable
 
 
-class Run:
+class Run(Viewable):
     """A run folder. Each part is read when it is first asked for. See `load_run`."""
 
     def __init__(self, stored: StoredSettings) -> None:
@@ -79,6 +80,12 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run({str(self.folder)!r})"
+
+    def _summary(self) -> Row | None:
+        return self.summary
+
+    def _metrics(self) -> list[dict[str, Any]]:
+        return self.metrics
 
     @cached_property
     def _local_trainer(self) -> Trainer:

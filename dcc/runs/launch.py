@@ -3,11 +3,11 @@
 import math
 import os
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from dcc.callbacks import Callback, Checkpoint
+from dcc.compiling import announced
 from dcc.errors import InputError
 from dcc.files.atomic import write_atomic
 from dcc.runs import layout
@@ -17,7 +17,7 @@ from dcc.runs.display import show_result
 from dcc.runs.fitting import fit_into, wandb_logger
 from dcc.runs.folder import Run, load_run, trained
 from dcc.runs.layers import Source, Table
-from dcc.runs.recording import record
+from dcc.runs.recording import record, settings_file
 from dcc.runs.stored import SETTINGS, StoredSettings, settings_text
 from dcc.settings import whole
 from dcc.training.result import Result
@@ -54,21 +54,14 @@ def train(
     if origin is not None and out is not None and Path(out).resolve() == Path(origin).resolve():
         raise InputError(f"{out} is the run to start from. Choose another --out.")
     previous = None if start_from is None else trained(start_from)
-    trainer = build_trainer(config, build_problem(config.problem))
+    with announced(not quiet):
+        trainer = build_trainer(config, build_problem(config.problem))
     if previous is not None:
         trainer.start_from(previous)
     trainer.callbacks += _checked(callbacks)
     resolved, objects = record(config, trainer)
     logger = wandb_logger(config, trainer, quiet)
-    settings = settings_text(
-        {
-            "dcc_version": version("dcc-rl"),
-            "started_from": None if origin is None else os.fspath(origin),
-            "shape": list(trainer.problem.uses.shape),
-            "objects": objects,
-            "config": resolved,
-        }
-    )
+    settings = settings_file(trainer, resolved, objects, origin)
 
     name = learner["name"] if isinstance(learner := resolved.get("learner"), dict) else None
     folder = layout.fresh_folder(name or resolved["method"]) if out is None else Path(out)
@@ -119,7 +112,8 @@ def resume(
             )
         if run.summary is not None and not longer and run.summary["rounds"] == trainer.round:
             trainer.callbacks, trainer.stopped = [], True  # nothing to do, so nothing is written
-            result = trainer.fit()
+            trainer._rows = run.metrics
+            vars(result := trainer.fit())["_folder"] = folder
             if not quiet:
                 show_result(result, folder)
             return result

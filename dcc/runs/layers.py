@@ -46,14 +46,19 @@ def read_table(source: Source) -> Table:
     home = Path(source).parent
     if isinstance(problem := config.get("problem"), dict):
         for key, value in problem.items():
-            log = (problem.get("name"), key) == ("charging-site", "sessions")
-            if isinstance(value, str) and (log or key.endswith(("fleet", "_file", "_path"))):
+            if is_path(problem, key):
                 problem[key] = str(home / os.path.expanduser(value.replace("\\", "/")))
     modules = {text.partition(":")[0] for _, text in texts(config) if ":" in text}
     beside = any(name.isidentifier() and os.path.isfile(home / f"{name}.py") for name in modules)
     if beside and str(home.resolve()) not in sys.path:
         sys.path.append(str(home.resolve()))
     return config
+
+
+def is_path(problem: Mapping[str, Any], key: str) -> bool:
+    """Whether this option of a problem's table names a file."""
+    log = (problem.get("name"), key) == ("charging-site", "sessions")
+    return isinstance(problem[key], str) and (log or str(key).endswith(("fleet", "_file", "_path")))
 
 
 def flag_table(flags: Mapping[str, Any], settings: Sequence[str] | None, example: str) -> Table:

@@ -12,9 +12,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from dcc.callbacks.checkpoint import Checkpoint
 from dcc.errors import InputError
 from dcc.files.atomic import PARTIAL, explained, write_atomic
+from dcc.files.checkpoints import checkpoints_in
 from dcc.files.versions import readable
 from dcc.runs.stored import SETTINGS, StoredSettings
 
@@ -24,6 +24,17 @@ POLICY = "policy.npz"
 SUMMARY = "summary.json"  # written last: its presence makes a run finished
 WANDB = "wandb.json"
 LOCK = ".lock"
+COMPARISON = "comparison.json"  # its presence makes a folder a comparison
+
+
+def is_comparison(folder: Path) -> bool:
+    """False for a run. Any other folder is refused."""
+    if not any(os.path.isfile(folder / name) for name in (COMPARISON, SETTINGS)):
+        raise InputError(
+            f"{folder} is neither a run nor a comparison: it has no {SETTINGS} and no "
+            f"{COMPARISON}. Give the --out folder of dcc train or dcc compare."
+        )
+    return os.path.isfile(folder / COMPARISON)
 
 
 def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
@@ -59,7 +70,7 @@ def check_free(folder: Path, overwrite: bool) -> None:
         taken = [folder / name for name in names if os.path.lexists(folder / name)]
         # Round 0 is saved before the settings are, so it may be left of a start that failed.
         with explained(folder):
-            taken += [path for at, path in Checkpoint(folder / CHECKPOINTS).files().items() if at]
+            taken += [path for at, path in checkpoints_in(folder / CHECKPOINTS).items() if at]
         if taken:
             raise InputError(
                 f"{folder} is not a run that this release of DCC can read, and a run would "
@@ -75,7 +86,7 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 def clear(folder: Path) -> None:
     """Delete a run's own files. At any point in between, what is left is an earlier state of it."""
-    checkpoints = reversed(Checkpoint(folder / CHECKPOINTS).files().values())
+    checkpoints = reversed(checkpoints_in(folder / CHECKPOINTS).values())
     late = [folder / name for name in (METRICS, WANDB, SETTINGS)]
     with explained(folder):
         for path in (folder / SUMMARY, folder / POLICY, *checkpoints, *late):

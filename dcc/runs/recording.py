@@ -3,13 +3,17 @@
 import inspect
 import os
 from collections.abc import Mapping
+from importlib.metadata import version
 from numbers import Number
 from typing import Any
 
 from dcc import plugins
+from dcc.envs.from_arrays import as_options
 from dcc.problem.base import SharedResourceProblem, common_options
+from dcc.problem.finite import FiniteProblem
 from dcc.runs.config import RunConfig
 from dcc.runs.layers import Table
+from dcc.runs.stored import settings_text
 from dcc.runs.trust import named_code
 from dcc.settings import as_json
 from dcc.training.trainer import Trainer
@@ -25,6 +29,8 @@ def record(config: RunConfig, trainer: Trainer) -> tuple[Table, list[str]]:
     if config.problem.options is not None and _loses_arguments(problem):
         given = options = dict(config.problem.options)  # the better record of what it forgot
         name = config.problem.source
+    elif type(problem) is FiniteProblem and (tables := as_options(problem)):
+        name, given, options = "arrays", tables, tables
     resolved = as_json(
         {
             **trainer.describe(),
@@ -37,6 +43,24 @@ def record(config: RunConfig, trainer: Trainer) -> tuple[Table, list[str]]:
     objects = {**config.settings, **config.watchers, "problem": given}
     lost = [key for key in resolved if key in nameless or _loses_arguments(objects.get(key))]
     return resolved, lost
+
+
+def settings_file(
+    trainer: Trainer,
+    resolved: Table,
+    objects: list[str],
+    origin: os.PathLike[str] | str | None = None,
+) -> str:
+    """The text of `settings.json`, from what `record` gives and the run that it starts from."""
+    return settings_text(
+        {
+            "dcc_version": version("dcc-rl"),
+            "started_from": None if origin is None else os.fspath(origin),
+            "shape": list(trainer.problem.uses.shape),
+            "objects": objects,
+            "config": resolved,
+        }
+    )
 
 
 def _loses_arguments(value: Any) -> bool:

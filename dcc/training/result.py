@@ -1,10 +1,14 @@
 """What a run returns."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+import dcc
 from dcc.agents.admitted import AdmittedPolicy
 from dcc.agents.policy import Policy, TablePolicy
 from dcc.arrays import Array
@@ -14,6 +18,7 @@ from dcc.joint.evaluation import Evaluation, evaluate
 from dcc.joint.loads import Loads
 from dcc.problem.base import SharedResourceProblem, capacities
 from dcc.problem.clock import Clock
+from dcc.training.views import Row, Viewable
 
 SUMMARY_VERSION = 1
 
@@ -26,7 +31,7 @@ class Finding(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result:
+class Result(Viewable):
     """A policy for each agent, with its true cost. Costs are per step and agent."""
 
     problem: SharedResourceProblem
@@ -48,6 +53,11 @@ class Result:
     one_price_bound: float | None = None  # which `lower_bound` beats with a price for each step
     pool: dict[str, int] | None = None  # if agents learned together: the whole fleet's samples
     diagnosis: tuple[Finding, ...] = ()  # empty for a healthy run
+
+    # These are no fields, so that a result still compares, copies and pickles as plain data.
+    _rows: ClassVar[Sequence[Row]] = ()  # as in metrics.jsonl
+    _trainer: ClassVar[Any] = None
+    _folder: ClassVar[Path | None] = None
 
     @classmethod
     def of(
@@ -108,6 +118,24 @@ class Result:
         """The policies and their admission, ready to `act`, over a link that loses so much."""
         lost = {"lost_bids": lost_bids, "lost_answers": lost_answers}
         return Controller(self.problem, self.policy, self.clock.slots, seed=seed, **lost)
+
+    @property
+    def folder(self) -> Path | None:
+        """The run folder that it was trained into, if any."""
+        return self._folder
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write a run folder that every command takes."""
+        return dcc.save(self, folder, overwrite=overwrite)
+
+    def _summary(self) -> Row:
+        return self.summary()
+
+    def _metrics(self) -> Sequence[Row]:
+        return self._rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_trainer"}
 
     def summary(self) -> dict[str, Any]:
         """The contents of `summary.json`."""

@@ -14,8 +14,10 @@ from dcc.errors import InputError, TrainingError, warn
 from dcc.exact.bound import Bounds, bounds
 from dcc.problem.base import SharedResourceProblem
 from dcc.problem.clock import Clock
+from dcc.settings import whole
 from dcc.training.diagnosis import worse_than_never
 from dcc.training.events import Callback, LearnEvent, RoundEvent, StartEvent
+from dcc.training.figures import Row, finite, learn_row, round_row
 from dcc.training.result import Finding, Result
 
 
@@ -41,9 +43,18 @@ class Trainer(ABC):
         self.stopped = False  # by a callback
         self.learning_steps = 0
         self.evaluation_steps = 0
+        self._rows: list[Row] = []  # as in metrics.jsonl
 
-    def fit(self) -> Result:
-        """Run the rounds that are left, and return the policies with their true cost."""
+    def fit(self, *, more_rounds: int = 0) -> Result:
+        """Run the rounds that are left, and return the policies with their true cost.
+
+        `more_rounds` first makes the run longer by so many of the same size, finished or not.
+        """
+        if more_rounds := whole("more_rounds", more_rounds):
+            size = self.steps // self.rounds
+            self.rounds = (self.round if self.stopped else self.rounds) + more_rounds
+            self.steps, self.stopped = size * self.rounds, False
+        self._rows = [row for row in self._rows if row["round"] <= self.round]
         try:
             start = StartEvent(trainer=self, settings=self.describe(), lower_bound=self.lower_bound)
             for callback in self.callbacks:
@@ -54,10 +65,10 @@ class Trainer(ABC):
                 except TrainingError as error:
                     raise TrainingError(f"Round {self.round + 1}: {error}.") from None
                 self.round += 1
-                for callback in self.callbacks:
-                    self.stopped |= bool(callback.on_round(event))
+                self._tell_round(event)
             result = self._result()
             result = dataclasses.replace(result, diagnosis=tuple(self._diagnose(result)))
+            vars(result).update(_rows=tuple(self._rows), _trainer=self)
             for callback in self.callbacks:
                 callback.on_end(result)
         except BaseException as error:
@@ -116,8 +127,24 @@ class Trainer(ABC):
 
     def _tell_learning(self, steps: int, metrics: Mapping[str, Array]) -> None:
         event = LearnEvent(round=self.round + 1, learning_steps=steps, metrics=metrics)
+        self._rows.append(learn_row(event))
         for callback in self.callbacks:
             callback.on_learn(event)
+
+    def _tell_round(self, event: RoundEvent) -> None:
+        # Before a callback can change the event's arrays, or fail.
+        self._rows.append(row := round_row(dataclasses.replace(event, exact_cost=None), self.clock))
+        for callback in self.callbacks:
+            self.stopped |= bool(callback.on_round(event))
+        if "cost" in vars(event):  # the true one, which a callback has had worked out
+            row["cost"] = finite(event.cost)
+
+    def _objects(self) -> dict[str, Any]:
+        """What `describe` gives by name, though settings alone may not bring it back."""
+        return {}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.problem!r}, round={self.round}/{self.rounds})"
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:

@@ -1,12 +1,30 @@
 """The figures of each event, under the names that the metrics file and W&B share."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from dcc.arrays import Array
 from dcc.problem.clock import Clock
 from dcc.training.events import LearnEvent, MultiplierEvent, RoundEvent
+
+Row = dict[str, Any]
+
+
+def learn_row(event: LearnEvent) -> Row:
+    figures = {"learning_steps": int(event.learning_steps), "metrics": learner_means(event)}
+    return {"event": "learn", "round": event.round, **figures}
+
+
+def multiplier_row(event: MultiplierEvent, clock: Clock) -> Row:
+    figures = {"iteration": event.iteration, **multiplier_means(event, clock)}
+    return {"event": "multipliers", "round": event.round, **figures}
+
+
+def round_row(event: RoundEvent, clock: Clock) -> Row:
+    figures = {**round_numbers(event), **round_arrays(event, clock)}
+    return {"event": "round", "round": event.round, **figures}
 
 
 def learner_means(event: LearnEvent) -> dict[str, float | None]:
