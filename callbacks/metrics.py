@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -53,7 +53,7 @@ class MetricsWriter(Callback):
         self._lines.clear()
 
 
-def line_of(row: figures.Row) -> str:
+def line_of(row: Mapping[str, Any]) -> str:
     lists = {name: _short(each) for name, each in row.items() if isinstance(each, np.ndarray)}
     return json.dumps({"format_version": VERSION, **row, **lists}, separators=(",", ":")) + "\n"
 

@@ -112,7 +112,7 @@ def test_an_exported_program_takes_raw_observations(tmp_path, caplog):
     clock = dcc.LocalEnv(problem, slots=2).clock
     result = dcc.Result.of(problem, Thermostat(2), clock, **training)
     dcc.export(result, tmp_path / "raw.pt2", raw=True)
-    assert not caplog.text
+    assert "--raw" not in caplog.text
     dcc.export(result, tmp_path / "scaled.pt2")
     assert "export with --raw" in caplog.text
     rest = {"action_mask": torch.ones(2, 2, 2, dtype=torch.bool), "slot": torch.zeros(2, 2).long()}

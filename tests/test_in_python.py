@@ -148,4 +148,5 @@ def test_the_notebook_runs_in_a_kernel(tmp_path):
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert {"text/html", "image/png"} <= {kind for x in outputs for kind in x.get("data", ())}
-    assert dcc.load_run(tmp_path / "runs" / "workshop").summary["gap"] < 0.2
+    summary = dcc.load_run(tmp_path / "runs" / "workshop").summary
+    assert summary["lower_bound"] < summary["cost"] < summary["never_cost"] / 2

@@ -84,9 +84,11 @@ def is_time(table: Table, column: int) -> bool:
 def may_be_time(table: Table, column: int) -> bool:
     """Also true of numbers that mostly rise, and of what `may_spell_times`."""
     texts = _texts(table, column)[:TOP_ROWS]
-    numbers = [min(found.values()) for text in texts if (found := interpretations(text))]
+    numbers: list[float] = [
+        min(found.values()) for text in texts if (found := interpretations(text))
+    ]
     steps = np.diff(numbers)
-    rises = (steps > 0).sum() > 0.9 * max(3, np.count_nonzero(steps))
+    rises = (steps > 0).sum() > 0.9 * max(3, int(np.count_nonzero(steps)))
     return is_time(table, column) or bool(rises) or may_spell_times(table, column)
 
 
@@ -158,7 +160,7 @@ def _unit(count: float, following: float) -> float | None:
 
 def _counts_time(table: Table, column: int) -> bool:
     """Whether numbers rise by one step for the most part, and their name or size fits times."""
-    first = min(interpretations(_first(table, column)).values(), default=None)
+    first = next(iter(interpretations(_first(table, column)).values()), None)
     named = _OF_TIME.search(key(table.header[column]))
     if first is None or not (named or _unit(first, first)):
         return False

@@ -64,8 +64,8 @@ class Controller:
         """
         given = _numbers("states", states)
         single = given.ndim == (1 if self._env.is_finite else 2)
-        action = self._decide(given, single, whole("step", step), mask, raw)
-        action = as_given(space_of(self._problem), action).numpy()
+        chosen = self._decide(given, single, whole("step", step), mask, raw)
+        action = as_given(space_of(self._problem), chosen).numpy()
         return action[:, 0] if single else action
 
     def act_for(

@@ -25,6 +25,7 @@ class RemotePool(AgentPool):
 
     workers: list["_Worker"]
     _patience: float | None
+    _ray: Any
 
     def __init__(self, ray: RaySettings, env: LocalEnv, groups: Groups, *rest: Any) -> None:
         workers, self._address, self._usual_patience = ray

@@ -80,7 +80,7 @@ def as_plain_html(*parts: str) -> str:
 
 
 def _by_resource(figures: Row, resources: Sequence[str] | None) -> dict[str, Any]:
-    columns = {}
+    columns: dict[str, Any] = {}
     for key in (key for key in _BY_AGENT if figures.get(key) is not None):
         table = np.array(figures[key], float).reshape(len(figures[key]), -1).T
         names = [f"{key}/{name}" for name in resources or range(1, len(table) + 1)]
