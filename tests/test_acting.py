@@ -81,6 +81,15 @@ def test_a_state_is_given_by_its_labels_or_its_position(solved):
             controller.act_for(agent, state)
 
 
+def test_a_number_that_could_be_a_label_or_a_position_is_refused():
+    model = dcc.LocalModel([np.eye(2)] * 2, [0, 1], states=[[1], [2]])
+    problem = dcc.FiniteProblem([model], uses=[0, 1], capacity=1)
+    controller = Controller(problem, dcc.TablePolicy(torch.eye(2)[None, None]), slots=1)
+    assert controller.act_for(0, (1,)) == 0
+    with pytest.raises(InputError, match="label or its position"):
+        controller.act_for(0, 1)
+
+
 def test_toy_text_gives_a_number():
     problem = GymProblem("FrozenLake-v1", [1, 2], devices=2, finite=True)
     table = torch.eye(4)[torch.arange(17) % 4].expand(2, 1, 17, 4)

@@ -85,7 +85,7 @@ def test_every_command_takes_a_saved_result(problem, tmp_path, capsys):
     assert command("resume", folder, "--rounds", 3) == 0
     assert dcc.load_run(folder).summary["cost"] == trainer.fit(more_rounds=1).cost
     assert list(dcc.load_run(folder).plot("cost").axes[0].lines[0].get_xdata()) == [1, 2, 3]
-    with pytest.raises(InputError, match="has gone on to round 3"):
+    with pytest.raises(InputError, match="has gone on"):
         result.save(tmp_path / "old")
 
 

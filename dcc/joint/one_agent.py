@@ -63,6 +63,11 @@ def _state(problem: FiniteProblem, agent: int, given: Any) -> float:
             raise InputError(f"A state has the keys {list(fields)}, not {list(given)!r:.80}.")
         given = [given[field] for field in fields]
     elif not np.ndim(given):
+        if len(fields) == 1 and not np.array_equal(labels[:, 0], np.arange(len(labels))):
+            raise InputError(
+                f"{given!r:.60} could be a state's label or its position. Give its label, as "
+                f"{{{fields[0]!r}: ...}}."
+            )
         return float(_vector("observation", given, 1)[0])
     found = np.flatnonzero((labels == _vector("observation", given, len(fields))).all(1))
     if len(found) != 1:

@@ -20,10 +20,10 @@ def save(result: Result, folder: str | os.PathLike[str], *, overwrite: bool = Fa
     """Write `result` as a run folder that every command takes. The same as `result.save`."""
     if (trainer := getattr(result, "_trainer", None)) is None:
         raise InputError("Only a result that fit() returned can be saved, and not a copy of it.")
-    if trainer.round != result.rounds:
+    if (trainer._fits, trainer.round) != (result._fit, result.rounds):
         raise InputError(
-            f"This result is of round {result.rounds}, but its trainer has gone on to round "
-            f"{trainer.round}. Save the later result, or dcc.export this one's policy."
+            "The trainer has gone on since this result, so its checkpoint is no longer there. Save "
+            "the result of its latest fit(), or dcc.export this one's policy."
         )
     folder, watchers = Path(folder), {"wandb": False, "callbacks": []}
     problem = ProblemConfig(result.problem, None, trainer.seed)

@@ -57,6 +57,7 @@ class Result(Viewable):
     # These are no fields, so that a result still compares, copies and pickles as plain data.
     _rows: ClassVar[Sequence[Row]] = ()  # as in metrics.jsonl
     _trainer: ClassVar[Any] = None
+    _fit: ClassVar[int] = 0  # which of its fits gave this
     _folder: ClassVar[Path | None] = None
 
     @classmethod

@@ -44,6 +44,7 @@ class Trainer(ABC):
         self.learning_steps = 0
         self.evaluation_steps = 0
         self._rows: list[Row] = []  # as in metrics.jsonl
+        self._fits = 0  # begun so far
 
     def fit(self, *, more_rounds: int = 0) -> Result:
         """Run the rounds that are left, and return the policies with their true cost.
@@ -54,6 +55,7 @@ class Trainer(ABC):
             size = self.steps // self.rounds
             self.rounds = (self.round if self.stopped else self.rounds) + more_rounds
             self.steps, self.stopped = size * self.rounds, False
+        self._fits += 1
         self._rows = [row for row in self._rows if row["round"] <= self.round]
         try:
             start = StartEvent(trainer=self, settings=self.describe(), lower_bound=self.lower_bound)
@@ -68,7 +70,7 @@ class Trainer(ABC):
                 self._tell_round(event)
             result = self._result()
             result = dataclasses.replace(result, diagnosis=tuple(self._diagnose(result)))
-            vars(result).update(_rows=tuple(self._rows), _trainer=self)
+            vars(result).update(_rows=tuple(self._rows), _trainer=self, _fit=self._fits)
             for callback in self.callbacks:
                 callback.on_end(result)
         except BaseException as error:
