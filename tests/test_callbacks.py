@@ -87,12 +87,13 @@ def test_checkpoints_serve_without_a_run_folder(tmp_path):
     assert later.fit().summary() == coordinator().fit().summary()
 
 
-def test_time_left_ignores_the_slow_first_round(monkeypatch, capsys):
-    clock = SimpleNamespace(monotonic=iter([0, 100, 120, 140, 160]).__next__)
+def test_time_left_ignores_the_first_round_and_compiling(monkeypatch, capsys):
+    clock = SimpleNamespace(monotonic=iter([100, 120, 190, 210]).__next__)
+    monkeypatch.setattr(progress, "seconds_compiling", iter([80, 80, 130, 130]).__next__)
     monkeypatch.setattr(progress, "time", clock)
     coordinator(ProgressBar()).fit()
     lines = capsys.readouterr().err.splitlines()
-    assert [line.split()[-2] for line in lines] == ["0:05:00", "0:00:40", "0:00:20", "0:00:00"]
+    assert [line.split()[-2] for line in lines] == ["cost", "0:00:40", "0:00:20", "0:00:00"]
 
 
 def test_a_terminal_gets_a_bar_and_its_cursor_back(monkeypatch, capsys):

@@ -121,5 +121,8 @@ def test_sound_problems_pass_even_if_unusual(caplog):
 
 
 def test_a_problem_that_cannot_be_stored_gets_a_warning(caplog):
-    dcc.check_problem(dcc.FiniteProblem(Coin().model.kinds, uses=[0, 1], congestion=np.sqrt))
-    assert "A run folder cannot store FiniteProblem" in caplog.text
+    given = {"models": Coin().model.kinds, "uses": [0, 1], "congestion": dcc.PowerCongestion()}
+    dcc.check_problem(dcc.FiniteProblem(**given))
+    assert not caplog.text
+    dcc.check_problem(type("Mine", (dcc.FiniteProblem,), {})(**given))
+    assert "A run folder cannot store Mine" in caplog.text

@@ -215,15 +215,19 @@ class Forgetful(QLearner):
         super().__init__(exploration=boldness)
 
 
-def from_arrays(agents=2):
+def from_arrays(agents=2, cls=dcc.FiniteProblem):
     model = dcc.LocalModel(np.full((2, 2, 2), 0.5), np.array([[1.0, 0.0], [3.0, 0.0]]))
-    return dcc.FiniteProblem([model] * agents, uses=[0, 1], congestion=dcc.PowerCongestion())
+    return cls([model] * agents, uses=[0, 1], congestion=dcc.PowerCongestion())
+
+
+class Tabled(dcc.FiniteProblem):
+    pass
 
 
 @pytest.mark.parametrize(
     ("key", "make"),
     [
-        ("problem", from_arrays),
+        ("problem", lambda: from_arrays(cls=Tabled)),
         ("problem", lambda: TaskOffloading.create(**TINY["problem"], congestion=lambda n: n / 2)),
         ("learner", lambda: Forgetful(boldness=0.5)),
     ],

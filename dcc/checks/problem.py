@@ -15,6 +15,7 @@ from dcc.arrays import Array
 from dcc.checks.problem_model import check_model
 from dcc.checks.problem_tensors import check_tensor_methods, expect
 from dcc.checks.problem_usage import check_meter
+from dcc.envs.from_arrays import FromArrays, as_options
 from dcc.errors import InputError
 from dcc.problem.actions import Continuous, random_action
 from dcc.problem.base import (
@@ -100,10 +101,9 @@ def _check_seeding(problem: SharedResourceProblem) -> None:
 
 def _check_options(problem: SharedResourceProblem) -> None:
     """A run folder stores `options()`, and resuming or evaluating rebuilds from them."""
-    if type(problem) is FiniteProblem:  # which is stored as its tables
-        return
+    tables = as_options(problem) if type(problem) is FiniteProblem else None
     try:
-        options = json.dumps(problem.options())
+        options = json.dumps(tables or problem.options())
         if re.search(r":[\w.]*<(lambda|locals)>", options):
             logging.getLogger("dcc").warning(
                 "%s passes, but holds a lambda or a local function, which a run folder cannot "
@@ -111,7 +111,7 @@ def _check_options(problem: SharedResourceProblem) -> None:
                 type(problem).__name__,
             )
             return
-        rebuilt = type(problem).create(**json.loads(options))
+        rebuilt = (FromArrays if tables else type(problem)).create(**json.loads(options))
     except (InputError, TypeError) as error:
         # Such a problem trains from Python all the same.
         logging.getLogger("dcc").warning(
