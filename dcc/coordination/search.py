@@ -81,11 +81,12 @@ def _search(menu: Menu, weights: Array) -> Array:
     A kick puts one agent on another option, and lets the others answer before it may go back.
     """
     agents, options = menu.costs.shape
+    descend = _Descents(menu)
     idle = np.full(agents, _ABSTAINING)
     gains = menu.gains(idle)
     by_load = menu.turn(idle, np.argsort(-gains / weights, kind="stable"))[0]
     starts = np.full(agents, _PRESENT), idle, by_load
-    best, least = min((_descend(menu, start) for start in starts), key=lambda found: found[1])
+    best, least = min((descend(start) for start in starts), key=lambda found: found[1])
     saving = menu.costs[:, _ABSTAINING] - menu.costs[:, _FREE]
     kicks = list(
         itertools.product([*range(_FREE, options), _ABSTAINING], np.argsort(-saving), (False, True))
@@ -95,7 +96,7 @@ def _search(menu: Menu, weights: Array) -> Array:
         start = (idle if afresh else best).copy()
         start[agent] = option
         order = menu.best_first(start)
-        choice, cost = _descend(menu, menu.turn(start, order[order != agent])[0])
+        choice, cost = descend(menu.turn(start, order[order != agent])[0])
         untried -= 1
         if cost < least - 1e-9 * saving.max():
             best, least, untried = choice, cost, len(kicks)
@@ -104,10 +105,19 @@ def _search(menu: Menu, weights: Array) -> Array:
     return best
 
 
-def _descend(menu: Menu, choice: Array) -> tuple[Array, float]:
-    """Take turns until nobody changes."""
-    for _ in range(10):
-        before, (choice, cost) = choice, menu.turn(choice, menu.best_first(choice))
-        if (choice == before).all():
-            break
-    return choice, cost
+class _Descents:
+    """Most descents meet an earlier one, and each round of turns is worked out only once."""
+
+    def __init__(self, menu: Menu) -> None:
+        self._menu = menu
+        self._after: dict[bytes, tuple[Array, float]] = {}
+
+    def __call__(self, choice: Array) -> tuple[Array, float]:
+        """Take turns until nobody changes."""
+        for _ in range(10):
+            if (key := choice.tobytes()) not in self._after:
+                self._after[key] = self._menu.turn(choice, self._menu.best_first(choice))
+            before, (choice, cost) = choice, self._after[key]
+            if (choice == before).all():
+                break
+        return choice.copy(), cost

@@ -74,6 +74,8 @@ def new_sink() -> Sink | SinkProcess:
 def serve() -> None:
     """The process. If the run is killed, it logs what it has been sent, and ends W&B's run."""
     gc.set_threshold(100_000)
+    if hasattr(os, "nice"):
+        os.nice(10)  # training's threads wait for each other, so none should wait for this
     del sys.argv[0]  # W&B records the run's command line
     calls: queue.SimpleQueue[tuple[str, tuple[Any, ...]]] = queue.SimpleQueue()
 
