@@ -132,6 +132,7 @@ class Varying(Deployed):
         return served
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -193,6 +194,7 @@ def test_the_documented_format_draws_requests_like_the_controller(admission, tmp
     np.testing.assert_allclose(theirs, ours, atol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("admission", ["none", "requests", "bids"])
 def test_a_run_resumes_exports_and_reports(admission, tmp_path, capsys):
     settings = {"problem": LIMITED, "admission": admission, "episodes": 16}

@@ -253,6 +253,7 @@ def test_every_problem_takes_lists_by_slot_and_stores_them(make):
     assert common_options(type(problem).create(**problem.options())) == given
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("admission", ["none", "bids"])
 def test_a_run_by_slot_resumes_exports_and_reports(admission, tmp_path, capsys):
     problem = TINY["problem"] | {"capacity": [2, np.inf], "background": [1, 0]}

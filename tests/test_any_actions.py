@@ -140,6 +140,7 @@ def test_the_views_take_continuous_actions():
     assert alone.step(np.array([0.0]))[4]["usage"] == [1.5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [None, 3])
 def test_a_continuous_run_is_stored_resumed_and_exported(capacity, tmp_path):
     groups = [{"name": "ppo", "agents": [0, 2]}, {"name": "ppo", "greedy": False, "hidden": [8]}]
@@ -195,6 +196,7 @@ def test_a_refusal_says_what_would_work(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_usage_far_above_its_scale_gets_a_warning():
     with pytest.warns(UserWarning, match="larger most_usage"):
         dcc.ConstraintCoordinator(Pumps(most_usage=0.2), steps=100, rounds=1, episodes=4).fit()
@@ -227,6 +229,7 @@ def test_amounts_come_from_info_or_a_function_of_the_environments_own_values(use
     assert (steps["cost"] == -6).all()
 
 
+@pytest.mark.slow
 def test_a_server_reads_a_function_from_observations_and_answers_in_vectors():
     problem = GymProblem(Counter, uses=draw, devices=3, capacity=5, evaluation_episodes=2)
     result = dcc.ConstraintCoordinator(problem, "dqn", steps=200, rounds=2, episodes=2).fit()
@@ -311,6 +314,7 @@ def test_toy_text_as_a_model_costs_what_the_environment_does(name, usage):
     assert lower_bound(problem) <= exact.cost
 
 
+@pytest.mark.slow
 def test_a_toy_text_run_reloads_and_its_agents_may_restart(tmp_path):
     lake = {
         "name": "gymnasium",

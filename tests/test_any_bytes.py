@@ -8,7 +8,6 @@ import re
 
 import openpyxl
 import pytest
-from reference import ROOT
 from run_tools import command
 from weather_files import LAYOUTS, hours
 
@@ -32,6 +31,15 @@ TIMES = {
     "epoch,ghi": "17000000%H",
 }
 FLEET = "name,harvest_min,harvest_max,cost_min,cost_max,battery\na,0,1,1,5,9\nb,1,3,1,7,\n"
+SETTINGS = """steps = 1e6
+theta = [0.1, 0.2]
+learner = { name = "ppo", hidden = [8, 8], precision = "float32" }
+[problem]
+name = "offloading"
+devices = 2
+[wandb]
+tags = ["a"]
+"""
 SESSION = {
     "station": "a",
     "arrival": "2024-03-01 08:30",
@@ -60,7 +68,7 @@ def samples():
     lines = [SESSION, *(map(str, session.values()) for session in sessions)]
     yield read_log, "\n".join(map(",".join, lines))
     yield read_log, json.dumps(sessions)
-    yield load_config, (ROOT / "examples/solar.toml").read_text()
+    yield load_config, SETTINGS
 
 
 def mutated(data, rng):

@@ -74,6 +74,7 @@ def iql(rounds):
     return dcc.plugins.find("method", "iql")(workshop(), steps=2000 * rounds, rounds=rounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [None, workshop(capacity=[1, 2], weights=[1, 1, 0.5])])
 def test_every_command_takes_a_saved_result(problem, tmp_path, capsys):
     trainer = coordinator(problem, rounds=2)
