@@ -23,7 +23,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status: 2 for bad input, 1 if training failed."""
     if arguments is None:  # the process is ours. Imports make millions of objects and no garbage.
         gc.set_threshold(100_000)
-        atexit.register(gc.freeze)
     try:
         with _plain_warnings(), _notes("--quiet" in (arguments or sys.argv)):
             status = _app()(_with_assignments(arguments), print_error=False, exit_on_error=False)

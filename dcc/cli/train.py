@@ -1,5 +1,7 @@
 """`dcc train`."""
 
+import atexit
+import gc
 import inspect
 import os
 import sys
@@ -133,9 +135,10 @@ def train(
 
     if out is not None:
         check_free(out, overwrite)
-    # A user's own code may count on finding W&B's run in this process.
-    apart = parsed.wandb is not None and os.environ.get("WANDB_MODE") != "disabled"
-    apart = apart and not (parsed.names_code or {"torch", "wandb"} & sys.modules.keys())
+    # A user's own code may count on W&B's run in this process, and on a tidy exit.
+    if alone := not (parsed.names_code or {"torch", "wandb"} & sys.modules.keys()):
+        atexit.register(gc.freeze)  # which spares the exit a search of torch for garbage
+    apart = alone and parsed.wandb is not None and os.environ.get("WANDB_MODE") != "disabled"
     with started_early() if apart else nullcontext(), printed_as_json(json) as figures:
         from dcc.runs import launch
 

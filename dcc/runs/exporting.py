@@ -70,8 +70,8 @@ def export(
         batch = _example(env, bids=isinstance(program, _Offers))
         if raw:
             program = from_raw = _FromRaw(program, problem, env.slots)
-            own = batch.pop("observation")[..., : from_raw.width].contiguous()
-            batch = {"raw_observation": own, **batch}
+            unscaled = batch.pop("observation")[..., : from_raw.width].contiguous()
+            batch = {"raw_observation": unscaled, **batch}
         elif rescales:
             logging.getLogger("dcc").warning(
                 "%s takes rescaled observations. For the environment's own, export with --raw, "
