@@ -1,6 +1,5 @@
 """The `dcc` command. Its modules import torch only once a command runs, so help is instant."""
 
-import atexit
 import gc
 import importlib
 import logging
