@@ -146,7 +146,7 @@ def test_the_main_job_runs_from_the_wheel_beside_the_users_own_folders(source, i
     (wheel,) = (source / "dist").glob("*.whl")
     packed = {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name}
     stubs = {f"{name}i" for name, path in MODULES.items() if path.with_suffix(".pyi").exists()}
-    assert packed == {*MODULES, *stubs, "dcc/py.typed"}
+    assert packed == {*MODULES, *stubs, "dcc/py.typed", "dcc/runs/known_settings.json"}
     commands, work = installer(wheel), tmp_path / "work"
     for folder in ("envs", "callbacks", "learners"):
         (work / folder).mkdir(parents=True)
