@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 
+import numba
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -42,7 +43,7 @@ class Learning(nn.Module):
                 cause = str(error).strip().splitlines()[0]
                 warn(f"torch.compile failed ({cause:.120}), so the networks run without it.")
                 self._compiled = False
-        if not (self._on_cpu and isinstance(self.network, AgentMLP)):
+        if numba.config.DISABLE_JIT or not (self._on_cpu and isinstance(self.network, AgentMLP)):
             return _computed(self.network, weights, inputs, self._half)
         if self._half:
             learning = weights.requires_grad and torch.is_grad_enabled()

@@ -4,24 +4,22 @@
     backward:  dW_l = h_l' e_(l+1),   db_l = sum e_(l+1),   e_l = (e_(l+1) W_l') * (h_l > 0)
 
 A tile's activations stay in the cache, and working them out again for the backward pass is faster
-than fetching them from memory. Agents are dealt out to the cores. Every product has the same
-shape whatever the batch, so not one bit of a result depends on the other agents.
+than fetching them from memory. Agents are dealt out to the cores. Not one bit of a result depends
+on the other agents.
 """
 
-from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  # loads the BLAS that the loops call, so that it can be limited
 import torch
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from dcc.arrays import Array
 from dcc.compiling import compiled
+from dcc.learners.products import WIDTH, affine
 from dcc.machine import in_lanes
 
-_FORWARD_TILE, _BACKWARD_TILE = 32, 128  # rows
+_TILE = 64  # rows
 _LANE_WORK = 16_000_000  # multiplications that repay another core
 
 
@@ -46,77 +44,57 @@ class Tiled(torch.autograd.Function):
 
 def _run(loop: Any, sizes: Array, weights: Tensor, inputs: Tensor, *more: Tensor) -> None:
     arrays = [each.detach().contiguous().numpy() for each in (weights, inputs, *more)]
-    with _blas().limit(limits=1):
-        if weights.numel() * inputs.shape[1] < _LANE_WORK:
-            loop(np.arange(len(weights)), sizes, *arrays)
-        else:
-            in_lanes(loop, len(weights), sizes, *arrays)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+    if weights.numel() * inputs.shape[1] < _LANE_WORK:
+        loop(np.arange(len(weights)), sizes, *arrays)
+    else:
+        in_lanes(loop, len(weights), sizes, *arrays)
 
 
 @compiled(nogil=True)
 def _forward(agents: Array, sizes: Array, weights: Array, inputs: Array, outputs: Array) -> None:
-    h = [np.zeros((_FORWARD_TILE, size), np.float32) for size in sizes]
+    h, layers = [_padded(_TILE, size) for size in sizes], _empty_layers(sizes)
     for agent in agents:
-        matrices, biases = _layers(weights[agent], sizes)
-        for first in range(0, inputs.shape[1], _FORWARD_TILE):
-            _copy(inputs[agent, first:], h[0])
-            _activate(h, matrices, biases, len(matrices))
-            _copy(h[-1], outputs[agent, first : first + _FORWARD_TILE])
+        _unpack(weights[agent], sizes, layers)
+        for first in range(0, inputs.shape[1], _TILE):
+            rows = _copy(inputs[agent, first:], h[0])
+            _activate(h, rows, layers, len(layers))
+            _copy(h[-1], outputs[agent, first : first + rows])
 
 
 @compiled(nogil=True)
 def _backward(
     agents: Array, sizes: Array, weights: Array, inputs: Array, errors: Array, gradient: Array
 ) -> None:
-    room = [np.zeros((_BACKWARD_TILE, size), np.float32) for size in np.repeat(sizes, 2)]
-    products = _layers(np.empty_like(weights[0]), sizes)[0]
+    h, e = [_padded(_TILE, size) for size in sizes], [_padded(_TILE, size) for size in sizes]
+    layers, sums = _empty_layers(sizes), _empty_layers(sizes)
+    transposed = [_padded(sizes[at + 1], sizes[at]) for at in range(len(layers))]
+    zeros = _padded(1, sizes.max())
     for agent in agents:
-        matrices, biases = _layers(weights[agent], sizes)
-        matrix_sums, bias_sums = _layers(gradient[agent], sizes)
-        transposed = [np.ascontiguousarray(matrix.T) for matrix in matrices]
-        rows = errors.shape[1]
-        while rows and not errors[agent, rows - 1].any():  # padding
-            rows -= 1
-        for first in range(0, rows, _BACKWARD_TILE):
-            h = [each[: rows - first] for each in room[::2]]
-            e = [each[: rows - first] for each in room[1::2]]
-            _copy(inputs[agent, first:], h[0])
-            _copy(errors[agent, first:], e[-1])
-            _activate(h, matrices, biases, len(matrices) - 1)
-            for layer in range(len(matrices) - 1, -1, -1):
-                _pass_back(e[layer + 1], h[layer + 1], bias_sums[layer], layer + 1 < len(matrices))
-                np.dot(h[layer].T, e[layer + 1], products[layer])
-                _add(products[layer].ravel(), matrix_sums[layer].ravel())
-                if layer:
-                    np.dot(e[layer + 1], transposed[layer], e[layer])
+        _unpack(weights[agent], sizes, layers)
+        for at in range(len(layers)):
+            _copy(layers[at][:-1].T, transposed[at])
+            sums[at].fill(0)
+        end = errors.shape[1]
+        while end and not errors[agent, end - 1].any():  # padding
+            end -= 1
+        for first in range(0, end, _TILE):
+            rows = _copy(inputs[agent, first:end], h[0])
+            _copy(errors[agent, first:end], e[-1])
+            _activate(h, rows, layers, len(layers) - 1)
+            for at in range(len(layers) - 1, -1, -1):
+                after, matrix = e[at + 1][:rows], sums[at][:-1]
+                _pass_back(after, h[at + 1], sums[at][-1], at + 1 < len(layers))
+                affine(h[at].T[: sizes[at]], after, matrix, -np.inf, matrix)
+                if at:
+                    affine(after, transposed[at], zeros, -np.inf, e[at])
+        _pack(sums, sizes, gradient[agent])
 
 
 @compiled()
-def _layers(row: Array, sizes: Array) -> tuple[list[Array], list[Array]]:
-    """Views of one agent's weights."""
-    matrices, biases, at = [], [], 0
-    for layer in range(len(sizes) - 1):
-        into, out = sizes[layer], sizes[layer + 1]
-        matrices.append(row[at : at + into * out].reshape(into, out))
-        biases.append(row[at + into * out : at + (into + 1) * out])
-        at += (into + 1) * out
-    return matrices, biases
-
-
-@compiled()
-def _activate(h: list[Array], matrices: list[Array], biases: list[Array], layers: int) -> None:
-    for layer in range(layers):
-        after, bias = np.dot(h[layer], matrices[layer], h[layer + 1]), biases[layer]
-        least = np.float32(0 if layer + 1 < len(matrices) else -np.inf)
-        for row in range(len(after)):
-            for unit in range(len(bias)):
-                value = after[row, unit] + bias[unit]
-                after[row, unit] = least if value < least else value  # which keeps a NaN
+def _activate(h: list[Array], rows: int, layers: list[Array], count: int) -> None:
+    for at in range(count):
+        least = 0.0 if at + 1 < len(layers) else -np.inf
+        affine(h[at][:rows], layers[at][:-1], layers[at][-1:], least, h[at + 1])
 
 
 @compiled()
@@ -130,14 +108,44 @@ def _pass_back(errors: Array, h: Array, bias_sum: Array, rectified: bool) -> Non
 
 
 @compiled()
-def _copy(source: Array, target: Array) -> None:
-    """As many rows as both have."""
-    flat, into = source.ravel(), target.ravel()
-    for at in range(min(len(flat), len(into))):
-        into[at] = flat[at]
+def _empty_layers(sizes: Array) -> list[Array]:
+    """Room for each layer's matrix, with its biases as one more row."""
+    return [_padded(sizes[at] + 1, sizes[at + 1]) for at in range(len(sizes) - 1)]
 
 
 @compiled()
-def _add(source: Array, target: Array) -> None:
-    for at in range(len(source)):
-        target[at] += source[at]
+def _unpack(weights: Array, sizes: Array, layers: list[Array]) -> None:
+    for at, layer in enumerate(_views(weights, sizes)):
+        _copy(layer, layers[at])
+
+
+@compiled()
+def _pack(layers: list[Array], sizes: Array, weights: Array) -> None:
+    for at, layer in enumerate(_views(weights, sizes)):
+        _copy(layers[at], layer)
+
+
+@compiled()
+def _views(weights: Array, sizes: Array) -> list[Array]:
+    layers, start = [], 0
+    for at in range(len(sizes) - 1):
+        rows, columns = sizes[at] + 1, sizes[at + 1]
+        layers.append(weights[start : start + rows * columns].reshape(rows, columns))
+        start += rows * columns
+    return layers
+
+
+@compiled()
+def _padded(rows: int, columns: int) -> Array:
+    """Zeros, with as many more columns as `affine` needs."""
+    return np.zeros((rows, -(-columns // WIDTH) * WIDTH), np.float32)
+
+
+@compiled()
+def _copy(source: Array, target: Array) -> int:
+    """As many rows and columns as both have. Returns the number of rows."""
+    rows = min(len(source), len(target))
+    for row in range(rows):
+        for column in range(min(source.shape[1], target.shape[1])):
+            target[row, column] = source[row, column]
+    return rows

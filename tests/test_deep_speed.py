@@ -13,6 +13,7 @@ from dcc.envs import EVCharging
 from dcc.learners import DQNLearner, PPOLearner, arithmetic
 from dcc.learners.arithmetic import Learning
 from dcc.learners.networks import AgentMLP
+from dcc.learners.products import WIDTH, affine
 
 
 def outputs_and_gradient(run, network, inputs, errors):
@@ -41,6 +42,28 @@ def test_tiles_and_blocks_compute_the_plain_network(seed, monkeypatch):
     assert compared(seed) < 1e-3
     monkeypatch.setattr(arithmetic, "has_bfloat16", lambda: True)
     assert 1e-4 < compared(seed, precision="bfloat16") < 0.12
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_product_is_numpys_and_writes_only_its_own_rows(seed):
+    rng = np.random.default_rng(seed)
+    rows, terms, columns = 1 + seed % 9, rng.integers(1, 80), WIDTH * rng.integers(1, 4)
+    a, b, bias, room = (
+        rng.standard_normal(shape, np.float32)
+        for shape in ((rows, terms), (terms, columns), (1, columns), (rows + 4, columns))
+    )
+    a[rows // 2, 0] = np.nan if seed % 2 else 0
+    out, before = room[:rows], room.copy()
+    affine(a, b, out, -np.inf, out)
+    np.testing.assert_allclose(out, before[:rows] + a @ b, atol=1e-4)
+    affine(a, b, bias, 0.0, out)
+    np.testing.assert_allclose(out, np.maximum(bias + a @ b, 0), atol=1e-4)
+    np.testing.assert_array_equal(room[rows:], before[rows:])
+
+
+def test_networks_learn_when_numba_is_turned_off(monkeypatch):
+    monkeypatch.setattr(arithmetic.numba.config, "DISABLE_JIT", 1)
+    assert compared(1) == 0
 
 
 def test_without_bfloat16_instructions_it_says_so(monkeypatch):
