@@ -43,11 +43,13 @@ class Learning(nn.Module):
                 cause = str(error).strip().splitlines()[0]
                 warn(f"torch.compile failed ({cause:.120}), so the networks run without it.")
                 self._compiled = False
-        if numba.config.DISABLE_JIT or not (self._on_cpu and isinstance(self.network, AgentMLP)):
+        if not (self._on_cpu and isinstance(self.network, AgentMLP)):
             return _computed(self.network, weights, inputs, self._half)
         if self._half:
             learning = weights.requires_grad and torch.is_grad_enabled()
             return InBlocks.apply(weights, inputs, self.network, self._spare, learning)
+        if numba.config.DISABLE_JIT:  # the tiles' product exists only as machine code
+            return self.network.run(weights, inputs)
         return Tiled.apply(weights, inputs, np.array(self.network.sizes))
 
 

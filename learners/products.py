@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from dcc.arrays import Array
 from dcc.compiling import compiled
 
-# A block of sums fills eight registers, enough to keep two multipliers busy.
+# A block of sums fills eight AVX registers, enough to keep two multipliers busy.
 _ROWS = 4
 WIDTH = 32 if "+avx512f" in codegen.get_host_cpu_features() else 16
 
@@ -24,8 +24,8 @@ WIDTH = 32 if "+avx512f" in codegen.get_host_cpu_features() else 16
 def affine(a: Array, b: Array, start: Array, least: float, out: Array) -> None:
     """out = max(start + a b, least), in float32. A NaN stays one.
 
-    `start` has one row, or is `out`. The rows of all but `a` are contiguous, and their length is a
-    multiple of WIDTH.
+    No shape is checked: `b` is [K, N], with N a multiple of WIDTH; `a` and `out` are at least
+    [M, K] and [M, N]; `start` is one row, or `out`. All but `a` have contiguous rows.
     """
     for column in range(0, b.shape[1], WIDTH):
         for row in range(0, len(a), _ROWS):
@@ -34,8 +34,10 @@ def affine(a: Array, b: Array, start: Array, least: float, out: Array) -> None:
 
 @intrinsic
 def _block(_: Any, a: Any, b: Any, start: Any, out: Any, least: Any, row: Any, column: Any) -> Any:
-    """`affine`, for _ROWS by WIDTH of `out`. Rows past a matrix's end stand for its last."""
+    """`affine`, for _ROWS by WIDTH of `out`. Rows past the end of `a` stand for its last."""
     kinds = a, b, start, out
+    if any(kind.dtype != types.float32 for kind in kinds):
+        return None  # no such function, to numba
 
     def write(context: Any, code: Any, _: Any, values: Any) -> None:
         matrices = zip(kinds, values[:4], strict=True)

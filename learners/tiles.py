@@ -28,6 +28,8 @@ class Tiled(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, weights: Tensor, inputs: Tensor, sizes: Array) -> Tensor:
+        if inputs.shape[2] != sizes[0] or {weights.dtype, inputs.dtype} != {torch.float32}:
+            raise TypeError(f"These networks take {sizes[0]} inputs, and work in float32.")
         context.save_for_backward(weights, inputs := inputs.contiguous())
         context.sizes = sizes
         outputs = inputs.new_empty(*inputs.shape[:2], sizes[-1])
@@ -72,8 +74,9 @@ def _backward(
     for agent in agents:
         _unpack(weights[agent], sizes, layers)
         for at in range(len(layers)):
-            _copy(layers[at][:-1].T, transposed[at])
             sums[at].fill(0)
+            if at:
+                _copy(layers[at][:-1].T, transposed[at])
         end = errors.shape[1]
         while end and not errors[agent, end - 1].any():  # padding
             end -= 1
