@@ -13,7 +13,7 @@ from dcc.compiling import compiled
 from dcc.exact.planning import UNKNOWN, plan
 from dcc.learners.counts import TransitionCounts, episode_length
 from dcc.learners.exact import ExactLearner
-from dcc.machine import in_lanes
+from dcc.machine import in_long_lanes
 from dcc.problem.sampling import pick
 from dcc.problem.tables import Tables
 from dcc.seeding import agent_streams, derive_seed, uniform
@@ -55,7 +55,7 @@ class ModelBasedLearner(ExactLearner):
             how, blind = (length, bonus_scale, _TRACKING * env.bidding), self._blind()
             for agents, share in ((~blind, steps), (blind, steps - steps // 2)):
                 rows = np.flatnonzero(agents)
-                in_lanes(_explore, rows, *given, self._values, self._counts, share, *how)
+                in_long_lanes(_explore, rows, *given, self._values, self._counts, share, *how)
             if blind.any():
                 self._seek_novelty(blind, steps // 2, derive_seed(seed, "novelty"))
             self._prices[:] = np.nan  # every plan is out of date
@@ -99,7 +99,7 @@ class ModelBasedLearner(ExactLearner):
         plan(chains, np.zeros_like(self._prices), 0.95, np.full(len(agents), 1e-4), values, agents)
         given = env.model.tables, chains.kind, agent_streams(seed, env.agents), values, self._counts
         length, bonus_scale = episode_length(env, self.episode_steps), np.ones(len(agents))
-        in_lanes(_explore, np.flatnonzero(agents), *given, steps, length, bonus_scale, 0.0)
+        in_long_lanes(_explore, np.flatnonzero(agents), *given, steps, length, bonus_scale, 0.0)
 
     def _adopt(self, counts: TransitionCounts) -> None:
         self._counts = counts

@@ -18,7 +18,7 @@ from dcc.exact.planning import UNKNOWN
 from dcc.learners.counts import TransitionCounts, episode_length
 from dcc.learners.estimates import greedy_policy
 from dcc.learners.exact import PooledTables
-from dcc.machine import in_lanes
+from dcc.machine import in_long_lanes
 from dcc.problem.sampling import pick
 from dcc.problem.slots import repeated
 from dcc.problem.tables import Tables
@@ -87,7 +87,7 @@ class QLearner(LocalLearner):
         streams, error = agent_streams(seed, env.agents), np.zeros(env.n_agents)
         varying = True if env.usage.by_state or env.model.period > 1 else None
         given = env.model.tables, self._kind, streams, self._prices
-        in_lanes(
+        in_long_lanes(
             _learn,
             env.n_agents,
             *given,
