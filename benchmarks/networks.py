@@ -3,11 +3,13 @@
     python -m benchmarks networks --parts baselines --devices 10 50
     python -m benchmarks networks --parts sooner --against ../an-earlier-checkout
 
-baselines: mappo and ippo at equal samples, all counted. sooner: a whole run, beside another
-checkout's. Each seed has its own chargers. Costs are simulated with the same luck on all sides.
+baselines: mappo and ippo at equal samples, all counted. sooner: a whole run, and one that is
+stopped in half of another checkout's time, beside that one's.
+Each seed has its own chargers. Costs are simulated with the same luck on all sides.
 """
 
 import argparse
+import math
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -28,8 +30,11 @@ import sys, time, dcc
 from dcc.envs import EVCharging
 problem = EVCharging(devices=int(sys.argv[1]), seed=int(sys.argv[2]))
 dcc.ConstraintCoordinator(EVCharging(devices=1, discount=0.5), steps=500, rounds=1).fit()
+class Deadline(dcc.Callback):
+    def on_round(self, event):  # it leaves time for a round and for the result
+        return (time.perf_counter() - start) * (1 + 2 / event.round) > float(sys.argv[4])
 start = time.perf_counter()
-result = dcc.ConstraintCoordinator(problem, seed=problem.seed).fit()
+result = dcc.ConstraintCoordinator(problem, seed=problem.seed, callbacks=[Deadline()]).fit()
 seconds = time.perf_counter() - start
 cost = dcc.simulate(problem, result.policy, episodes=int(sys.argv[3]), seed=1).cost
 print(cost, seconds, result.learning_steps + result.evaluation_steps, result.evaluation_steps)
@@ -63,18 +68,22 @@ def baselines(flags: argparse.Namespace, devices: int) -> None:
 def sooner(flags: argparse.Namespace, devices: int) -> None:
     if flags.against is None:
         return print("Give another checkout as --against.")
-    figures = []
-    for seed, root in (
-        (seed, root) for seed in range(flags.seeds) for root in (ROOT, flags.against)
-    ):
+
+    def run(root: Path, seed: int, seconds: float = math.inf) -> list[float]:
         command = [sys.executable, "-W", "ignore", "-c", WHOLE_RUN]
-        command += map(str, (devices, seed, EPISODES // devices))
+        command += map(str, (devices, seed, EPISODES // devices, seconds))
         with laid_out(root) as home:
-            figures.append([*map(float, subprocess.check_output(command, cwd=home).split())])
-        print(f"seed {seed}, {root.name}: {np.round(figures[-1], 4).tolist()}", flush=True)
-    this, other = np.reshape(figures, (-1, 2, 4)).mean(0)
-    for at, name in enumerate(("cost", "seconds", "samples", "of those, to measure")):
-        print(f"{name}: {this[at]:.7g} against {other[at]:.7g}, {this[at] / other[at]:.4f} times")
+            return [*map(float, subprocess.check_output(command, cwd=home).split())]
+
+    figures = []
+    for seed in range(flags.seeds):
+        other = run(flags.against, seed)
+        figures.append([other, run(ROOT, seed), run(ROOT, seed, other[1] / 2)])
+        print(f"seed {seed}: {np.round(figures[-1], 4).tolist()}", flush=True)
+    print(f"{'':24}{'the other':>12}{'this':>12}{'stopped':>12}")
+    names = "cost", "seconds", "samples", "of those, to measure"
+    for name, means in zip(names, np.mean(figures, 0).T, strict=True):
+        print(f"{name:24}" + "".join(f"{mean:12.7g}" for mean in means))
 
 
 PARTS = {part.__name__: part for part in (baselines, sooner)}

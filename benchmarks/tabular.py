@@ -64,7 +64,7 @@ def overhead(problem: TaskOffloading) -> float:
     with cProfile.Profile() as profile:
         ConstraintCoordinator(problem).fit()
     times = pstats.Stats(profile).get_stats_profile()
-    return times.total_tt / times.func_profiles["in_lanes"].cumtime
+    return times.total_tt / times.func_profiles["_waited_for"].cumtime
 
 
 def main(argv: Sequence[str] = ()) -> None:
@@ -95,5 +95,5 @@ def main(argv: Sequence[str] = ()) -> None:
             f"{loop:.2f} s; speed-up {whole[1] / whole[cores]:.2f}x"
         )
         print(f"  the run takes {overhead(problem):.2f}x the time of all its compiled loops")
-    seconds, peak, _ = measured("--fleet", str(FLEET))
+    seconds, peak, _ = measured(ROOT, "--fleet", str(FLEET))
     print(f"dcc train on fleet-50, start-up and W&B included: {seconds:.1f} s, {peak:.2f} GiB")
