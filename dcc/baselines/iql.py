@@ -114,7 +114,8 @@ class IQL(Baseline):
         streams, loads = agent_streams(seed, self.env.agents), _Loads.of(self.problem)
         learned = self._q, self._visits, self._gain
         given = model.tables, model.kind, loads, streams
-        return {"td_error": in_one_lane(_learn, *given, *learned, schedule)}
+        varying = True if usage_of(self.problem).by_state or model.period > 1 else None
+        return {"td_error": in_one_lane(_learn, *given, *learned, schedule, varying)}
 
     def _usual_episode(self) -> int:
         """Restart about as often as the discount says that the start matters, but see each slot."""
@@ -193,10 +194,12 @@ def _learn(
     visits: Array,
     gain: Array,
     schedule: _Schedule,
+    varying: bool | None,
 ) -> Array:
     """Steps of the joint system. `q` is [N, L, S, A], and infinite for illegal actions.
 
-    Returns each agent's mean absolute error.
+    Returns each agent's mean absolute error. Unless the model or the usage is `varying`, it is
+    compiled without the look-ups for that.
     """
     agents, slots, _, actions = q.shape
     legal, local, indptr, edges = (
@@ -212,11 +215,12 @@ def _learn(
     state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
     done = np.zeros(agents, np.uint32) if limited else action  # what they do, if refused
     first = np.zeros(agents, np.uint32)  # of the state's rows in the table of usage
+    used = done if varying is None else np.zeros(agents, np.uint32)  # and of the action's row
     cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
     for step in range(schedule.steps):
         time = step % schedule.length
         now, then = np.uint32(time % slots), np.uint32((time + 1) % slots)
-        phase, hour = time % schedule.period, np.uint32(time % len(room))
+        phase, hour = 0 if varying is None else time % schedule.period, np.uint32(time % len(room))
         if time == 0:
             decays = (schedule.before + step) // _DECAY_STEPS
             exploration = schedule.exploration * schedule.exploration_decay**decays
@@ -226,7 +230,7 @@ def _learn(
 
         for i in range(agents):
             stream, draw = uniform(streams[i])
-            g, s, best, least = kind[i] + phase, state[i], 0, math.inf
+            g, s, best, least = np.uint32(kind[i] + phase), state[i], 0, math.inf
             for a in range(actions):
                 value = q[i, now, s, a]
                 best = a if value < least else best
@@ -238,24 +242,28 @@ def _learn(
                     if legal[g, s, a] and value < least:
                         best, least = a, value
             streams[i], action[i], cost[i] = stream, best, local[g, s, best]
-            first[i] = tables.first[g, s]
+            if varying is not None:
+                first[i] = tables.first[g, s]
 
         if limited:
             streams[0], draw = uniform(streams[0])
             _refuse(amount, room[hour], q[:, now], state, first, action, int(draw * agents), done)
             for i in range(agents):
-                cost[i] = local[kind[i] + phase, state[i], done[i]]
+                cost[i] = local[np.uint32(kind[i] + phase), state[i], done[i]]
+        for i in range(0 if varying is None else agents):
+            used[i] = first[i] + done[i]
         for k in range(len(unit_cost)):
             load = 0
             for i in range(agents):
-                load += level[i, first[i] + done[i], k]
+                load += level[i, used[i], k]
+            price = unit_cost[k, hour, load]
             for i in range(agents):
-                cost[i] += amount[i, first[i] + done[i], k] * unit_cost[k, hour, load]
+                cost[i] += amount[i, used[i], k] * price
         if schedule.common:
             cost[:] = cost.mean()
 
         for i in range(agents):
-            g, s, taken = kind[i] + phase, state[i], action[i]
+            g, s, taken = np.uint32(kind[i] + phase), state[i], action[i]
             streams[i], draw = uniform(streams[i])
             row, offset = np.uint32(s * actions + done[i]), g * edges
             edge = pick(aliases, offset + indptr[g, row], offset + indptr[g, row + 1], draw)
