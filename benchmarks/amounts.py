@@ -27,7 +27,9 @@ from dcc.envs.offloading.replay import Replay
 from dcc.intervals import half_width
 
 TIMED = """
-import sys, time, dcc
+import os, sys, time, dcc
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 from dcc import plugins
 from dcc.envs import EVCharging, TaskOffloading
 fleet = lambda n, **more: TaskOffloading.random(n, 0, **more)
@@ -120,7 +122,7 @@ def day(flags: argparse.Namespace) -> None:
 
 
 def speed(flags: argparse.Namespace) -> None:
-    """Two processes take turns on one core. Each has its checkout laid out as a package."""
+    """CPU time of two processes that share one core, so that noise hits both alike."""
     if flags.against is None:
         return print("Give another checkout as --against.")
     quiet = {"PYTHONWARNINGS": "ignore", "OMP_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
@@ -134,20 +136,20 @@ def speed(flags: argparse.Namespace) -> None:
             )
             sides.append(stack.enter_context(side))
 
-        def run(side: Any, name: str) -> list[float]:
-            print(name, file=side.stdin, flush=True)
-            return list(map(float, side.stdout.readline().split()))
+        def run(name: str) -> list[list[float]]:
+            for side in sides:
+                print(name, file=side.stdin, flush=True)
+            return [list(map(float, side.stdout.readline().split())) for side in sides]
 
         names, _ = (side.stdout.readline() for side in sides)
         for name in names.strip().split(";"):
-            costs, seconds = np.array(
-                [[run(side, name) for side in sides] for _ in range(flags.turns)]
-            ).T
-            this, other = seconds[:, 1:].min(1)
+            if flags.only and not name.startswith(tuple(flags.only)):
+                continue
+            costs, seconds = np.array([run(name) for _ in range(1 + flags.turns)][1:]).T
+            ratios, same = seconds[0] / seconds[1], np.allclose(*costs, 1e-9)
             print(
-                f"{name:22}{this:.2f} s, {this / other:.3f} of the other's (median of the turns "
-                f"{np.median(seconds[0] / seconds[1]):.3f}); same cost: "
-                f"{np.allclose(*costs, 1e-9)}",
+                f"{name:22}{np.median(seconds[0]):.2f} s, {np.median(ratios):.3f} of the other's "
+                f"({ratios.min():.3f} to {ratios.max():.3f}); same cost: {same}",
                 flush=True,
             )
 
@@ -159,7 +161,8 @@ def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=PARTS)
     parser.add_argument("--seeds", type=int, default=3, help="of pendulum")
-    parser.add_argument("--turns", type=int, default=8, help="of speed")
+    parser.add_argument("--turns", type=int, default=5, help="of speed, after one that compiles")
+    parser.add_argument("--only", nargs="+", help="of speed: the cases that begin so")
     parser.add_argument("--against", type=Path)
     numbers = {
         "first-seed": 0,
