@@ -166,6 +166,7 @@ def overload_by_step(problem, table, capacity):
         ({"name": "q-learning", "evaluation": "rollouts"}, {"steps": 200_000}),
     ],
 )
+@pytest.mark.slow
 def test_silent_agents_keep_to_the_risk_in_every_step(learner, settings):
     problem, risk = small_fleet("abcdef", capacity=2, congestion="none"), settings.get("risk", 0.01)
     result = fit(problem, learner, admission="none", **settings)

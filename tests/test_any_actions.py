@@ -273,6 +273,7 @@ def test_an_agent_sees_its_last_observations_and_forgets_them_at_a_restart():
     assert [controller.act([[x]], step)[0, 1] for x, step in seen] == [5, 6, 6, 5, 5]
 
 
+@slow
 def test_history_reaches_any_problem_without_a_model(tmp_path, capsys):
     flags = (
         "--learner",

@@ -44,6 +44,7 @@ class Chores(dcc.SharedResourceProblem):
         return self.reset(state.shape[1], generator), 2.0 - action
 
 
+@pytest.mark.slow
 def test_selfish_agents_overuse_and_a_shared_cost_stops_them():
     # Two users is the equilibrium, at (1.5 + 2) / 3. One user is the optimum, at 3 / 3.
     selfish = IQL(commons(), steps=40_000, rounds=2, keep="last", exploration=0.05).fit()
@@ -137,6 +138,7 @@ def test_iql_hands_over_where_there_is_no_table(cls, name):
     assert (trainer.describe()["method"], trainer.common) == (name, cls.common)
 
 
+@pytest.mark.slow
 def test_the_central_agent_finds_the_optimum_and_reloads(tmp_path):
     settings = {"steps": 24_000, "rounds": 2, "copies": 32, "keep": "last", "wandb": False}
     result = dcc.train({"method": "a2c-central", "problem": commons(), **settings}, tmp_path)
