@@ -114,8 +114,7 @@ class IQL(Baseline):
         streams, loads = agent_streams(seed, self.env.agents), _Loads.of(self.problem)
         learned = self._q, self._visits, self._gain
         given = model.tables, model.kind, loads, streams
-        varying = True if usage_of(self.problem).by_state or model.period > 1 else None
-        return {"td_error": in_one_lane(_learn, *given, *learned, schedule, varying)}
+        return {"td_error": in_one_lane(_learn, *given, *learned, schedule)}
 
     def _usual_episode(self) -> int:
         """Restart about as often as the discount says that the start matters, but see each slot."""
@@ -194,12 +193,10 @@ def _learn(
     visits: Array,
     gain: Array,
     schedule: _Schedule,
-    varying: bool | None,
 ) -> Array:
     """Steps of the joint system. `q` is [N, L, S, A], and infinite for illegal actions.
 
-    Returns each agent's mean absolute error. Unless the model or the usage is `varying`, it is
-    compiled without the look-ups for that.
+    Returns each agent's mean absolute error.
     """
     agents, slots, _, actions = q.shape
     legal, local, indptr, edges = (
@@ -215,12 +212,11 @@ def _learn(
     state, action = np.zeros(agents, np.uint32), np.zeros(agents, np.uint32)
     done = np.zeros(agents, np.uint32) if limited else action  # what they do, if refused
     first = np.zeros(agents, np.uint32)  # of the state's rows in the table of usage
-    used = done if varying is None else np.zeros(agents, np.uint32)  # and of the action's row
     cost, error, exploration = np.zeros(agents), np.zeros(agents), 0.0
     for step in range(schedule.steps):
         time = step % schedule.length
         now, then = np.uint32(time % slots), np.uint32((time + 1) % slots)
-        phase, hour = 0 if varying is None else time % schedule.period, np.uint32(time % len(room))
+        phase, hour = time % schedule.period, np.uint32(time % len(room))
         if time == 0:
             decays = (schedule.before + step) // _DECAY_STEPS
             exploration = schedule.exploration * schedule.exploration_decay**decays
@@ -242,23 +238,20 @@ def _learn(
                     if legal[g, s, a] and value < least:
                         best, least = a, value
             streams[i], action[i], cost[i] = stream, best, local[g, s, best]
-            if varying is not None:
-                first[i] = tables.first[g, s]
+            first[i] = tables.first[g, s]
 
         if limited:
             streams[0], draw = uniform(streams[0])
             _refuse(amount, room[hour], q[:, now], state, first, action, int(draw * agents), done)
             for i in range(agents):
                 cost[i] = local[np.uint32(kind[i] + phase), state[i], done[i]]
-        for i in range(0 if varying is None else agents):
-            used[i] = first[i] + done[i]
         for k in range(len(unit_cost)):
             load = 0
             for i in range(agents):
-                load += level[i, used[i], k]
+                load += level[i, first[i] + done[i], k]
             price = unit_cost[k, hour, load]
             for i in range(agents):
-                cost[i] += amount[i, used[i], k] * price
+                cost[i] += amount[i, first[i] + done[i], k] * price
         if schedule.common:
             cost[:] = cost.mean()
 
