@@ -39,7 +39,7 @@ class Tiled(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, errors: Tensor) -> tuple[Tensor, None, None]:
         weights, inputs = context.saved_tensors
-        gradient = weights.new_zeros(weights.shape)
+        gradient = weights.new_empty(weights.shape)
         _run(_backward, context.sizes, weights, inputs, errors, gradient)
         return gradient, None, None
 
