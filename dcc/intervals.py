@@ -8,8 +8,6 @@ from scipy.special import stdtrit
 
 from dcc.arrays import Array
 
-_RESAMPLES = 10_000
-
 
 class Estimate(NamedTuple):
     """A mean and the ends of its 95% interval, which one value alone does not have."""
@@ -25,12 +23,14 @@ def half_width(sample: Array) -> float:
     return float(stdtrit(len(sample) - 1, 0.975) * error)
 
 
-def bootstrap(values: ArrayLike) -> Estimate:
-    """The percentile bootstrap of the mean. The same values always give the same interval."""
+def t_interval(values: ArrayLike) -> Estimate:
+    """mean +- t(0.975, n - 1) * deviation / sqrt(n).
+
+    A percentile bootstrap would be too narrow: of 5 values, it covers the mean 84% of the time.
+    """
     sample = np.asarray(values, dtype=float)
-    count = len(sample)
-    if count < 2:
-        return Estimate(float(sample.mean()), None, None)
-    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    low, high = np.quantile(draws @ sample / count, [0.025, 0.975])
-    return Estimate(float(sample.mean()), float(low), float(high))
+    mean = float(sample.mean())
+    if len(sample) < 2:
+        return Estimate(mean, None, None)
+    half = half_width(sample)
+    return Estimate(mean, mean - half, mean + half)

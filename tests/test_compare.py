@@ -15,7 +15,7 @@ from dcc.baselines.iql import IQL
 from dcc.cli import main
 from dcc.comparison.grid import plan, variants
 from dcc.comparison.running import load_comparison
-from dcc.intervals import bootstrap
+from dcc.intervals import t_interval
 
 SMALL = {
     "problem": {"battery": 3, "max_age": 4},
@@ -243,8 +243,10 @@ def test_foreign_and_newer_files_are_left_alone(tmp_path):
         load_comparison(tmp_path)
 
 
-def test_the_bootstrap_agrees_with_scipy():
-    values = np.random.default_rng(1).exponential(size=15)
-    theirs = stats.bootstrap([values], np.mean, method="percentile", rng=0).confidence_interval
-    assert bootstrap(values) == pytest.approx((values.mean(), *theirs), rel=0.03)
-    assert bootstrap([2.0]) == (2.0, None, None)
+def test_the_interval_is_students_and_covers_the_mean_at_five_seeds():
+    samples = np.random.default_rng(0).normal(3, 2, (4000, 5))
+    theirs = stats.ttest_1samp(samples[0], 0).confidence_interval()
+    assert t_interval(samples[0]) == pytest.approx((samples[0].mean(), *theirs))
+    covered = [low < 3 < high for _, low, high in map(t_interval, samples)]
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.01)
+    assert t_interval([2.0]) == (2.0, None, None)

@@ -15,7 +15,7 @@ from dcc.errors import InputError
 from dcc.files.atomic import write_atomic
 from dcc.files.cells import write_csv
 from dcc.files.versions import DamagedError, read_json
-from dcc.intervals import bootstrap
+from dcc.intervals import t_interval
 from dcc.runs import layout
 from dcc.runs.folder import load_run
 from dcc.training.result import SUMMARY_VERSION
@@ -74,7 +74,7 @@ class Difference(NamedTuple):
     reference: str
     pairs: int
     difference: float
-    low: float | None  # the ends of a 95% bootstrap interval
+    low: float | None  # the ends of a 95% t interval
     high: float | None
     relative: float | None  # as a share of the reference's cost
     wins: int  # pairs in which `method` costs less
@@ -120,7 +120,7 @@ class Comparison:
         if not (seeds := sorted(ours.keys() & theirs.keys())):
             return None
         changes = [ours[seed] - theirs[seed] for seed in seeds]
-        estimate, scale = bootstrap(changes), abs(fmean(theirs[seed] for seed in seeds))
+        estimate, scale = t_interval(changes), abs(fmean(theirs[seed] for seed in seeds))
         relative, wins = estimate.mean / scale if scale else None, sum(c < 0 for c in changes)
         return Difference(devices, method, reference, len(seeds), *estimate, relative, wins)
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dcc.comparison.results import Comparison, Outcome, groups
-from dcc.intervals import bootstrap
+from dcc.intervals import t_interval
 from dcc.paper import plots
 from dcc.paper.study import Finding, Row, Study
 from dcc.runs.folder import load_run
@@ -151,7 +151,7 @@ def _finals_and_curves(found: Comparison, table: list[Row], *, log_steps: bool =
 
 
 def _estimate(name: str, values: Sequence[float]) -> Row:
-    return dict(zip((name, f"{name}_low", f"{name}_high"), bootstrap(values), strict=True))
+    return dict(zip((name, f"{name}_low", f"{name}_high"), t_interval(values), strict=True))
 
 
 def _normalised(cell: Outcome, cost: float | None) -> float:

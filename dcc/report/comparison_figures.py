@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from dcc.comparison.results import Comparison
-from dcc.intervals import bootstrap
+from dcc.intervals import t_interval
 from dcc.report.figures import COLOURS, INK, legend_below, literal
 from dcc.report.page import WIDTH, counted
 from dcc.report.run_figures import log_scale
@@ -29,7 +29,7 @@ def costs_figure(comparison: Comparison) -> Figure:
     for devices, axes in panels.items():
         for row, method in enumerate(methods):
             if costs := [cell.cost or 0.0 for cell in comparison.finished(method, devices)]:
-                mean, low, high = bootstrap(costs)
+                mean, low, high = t_interval(costs)
                 colour = _colour(comparison, method)
                 axes.plot(costs, [row + 0.22] * len(costs), ".", color=colour, alpha=0.45, ms=5)
                 axes.plot([low or mean, high or mean], [row, row], color=colour, lw=2)

@@ -50,7 +50,7 @@ def describe_first_run(page: Page, comparison: Comparison, allow_plugins: bool) 
 def _costs(page: Page, comparison: Comparison) -> None:
     page.heading("Final cost")
     caption = (
-        "Each small dot is a seed, and each large one their mean, with a 95% bootstrap interval. "
+        "Each small dot is a seed, and each large one their mean, with a 95% t interval. "
         "The fleet may differ from seed to seed, so judge two methods by their paired difference."
     )
     page.figure(costs_figure(comparison), "methods", caption)
