@@ -39,6 +39,9 @@ BUILT_IN: dict[str, dict[str, str]] = {
         "iql-common": "dcc.baselines.iql:CommonIQL",
         "mappo": "dcc.baselines.mappo:MAPPO",
         "ippo": "dcc.baselines.mappo:IPPO",
+        "one-price": "dcc.baselines.one_price:OnePrice",
+        "vdn": "dcc.baselines.value_mixing:VDN",
+        "qmix": "dcc.baselines.value_mixing:QMIX",
         "a2c-central": "dcc.baselines.a2c_central:CentralA2C",
         "whittle": "dcc.baselines.indices:Whittle",
         "lp-index": "dcc.baselines.indices:LPIndex",
@@ -52,6 +55,9 @@ BUILT_IN: dict[str, dict[str, str]] = {
     "callback": {},
 }
 """Our own classes of each kind. Other packages add theirs to the entry point group dcc.<kind>s."""
+
+WITH_LEARNERS = ("dcc", "one-price")
+"""Those of our methods that take a `learner`."""
 
 
 def names(kind: str) -> dict[str, str]:

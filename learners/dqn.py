@@ -7,7 +7,7 @@ import torch
 from tensordict import TensorDict
 from tensordict.nn import TensorDictModuleBase
 from torch import Generator, Tensor
-from torchrl.objectives import DQNLoss, SoftUpdate
+from torchrl.objectives import DQNLoss, LossModule, SoftUpdate
 
 from dcc.agents.local_env import LocalEnv
 from dcc.agents.policy import Policy
@@ -29,12 +29,7 @@ class DQNAgents(DeepAgents):
     def __init__(self, env: LocalEnv, settings: DQNSettings, seed: int) -> None:
         super().__init__(env, settings, seed)
         self._replay = Replay(settings.replay_steps)
-        self._loss = DQNLoss(
-            _ActionValues(self._scores),
-            double_dqn=True,
-            action_space="categorical",
-            reduction="none",
-        )
+        self._loss = self._make_loss()
         self._loss.make_value_estimator(gamma=env.discount)
         self._follow = SoftUpdate(self._loss, tau=settings.target_rate)
 
@@ -59,6 +54,10 @@ class DQNAgents(DeepAgents):
         self._target.copy_(state["target"])
         self._replay.load_state_dict(state["replay"])
 
+    def _make_loss(self) -> LossModule:
+        values = ActionValues(self._scores)
+        return DQNLoss(values, double_dqn=True, action_space="categorical", reduction="none")
+
     @property
     def _target(self) -> Tensor:
         """The weights of the target networks, [N, P]."""
@@ -80,11 +79,13 @@ class DQNAgents(DeepAgents):
         self._replay.extend(self._kept(taken))
         updates = max(1, round(s.replay_ratio * taken["action"].shape[1] / s.minibatch_steps))
         for _ in range(updates):
-            steps = self._replay.sample(s.minibatch_steps, generator)
-            errors, active = self._loss(self._batch(steps, bias))["loss"], steps.get("active")
-            td_error = agent_mean(errors.detach().sqrt(), active) * self._unit().flatten()
-            yield {"loss": agent_mean(errors, active), "td_error": td_error}
+            yield self._td_loss(self._replay.sample(s.minibatch_steps, generator), bias)
             self._follow.step()
+
+    def _td_loss(self, steps: Steps, bias: Tensor) -> Metrics:
+        errors, active = self._loss(self._batch(steps, bias))["loss"], steps.get("active")
+        td_error = agent_mean(errors.detach().sqrt(), active) * self._unit().flatten()
+        return {"loss": agent_mean(errors, active), "td_error": td_error}
 
     def _kept(self, taken: Steps) -> Steps:
         """What replay stores of each step, in small types."""
@@ -120,7 +121,7 @@ class DQNLearner(DQNSettings, DeepLearner):
     default_rounds: ClassVar[int] = 20
 
 
-class _ActionValues(TensorDictModuleBase):
+class ActionValues(TensorDictModuleBase):
     """Q-values [N, B, A] and the best legal action, worked out once for each distinct input."""
 
     in_keys = ["inputs", "offset", "index"]  # noqa: RUF012

@@ -19,10 +19,10 @@ class AgentAdam(nn.Module):
     second: Tensor
     steps: Tensor
 
-    def __init__(self, weights: nn.Parameter, max_norm: float) -> None:
+    def __init__(self, weights: nn.Parameter, max_norm: float, pace: float = 1.0) -> None:
         super().__init__()
         self._weights = [weights]  # in a list, because the network saves them
-        self._max_norm = max_norm
+        self._max_norm, self._pace = max_norm, pace  # a factor on every rate
         self.register_buffer("first", torch.zeros_like(weights))
         self.register_buffer("second", torch.zeros_like(weights))
         self.register_buffer("steps", torch.zeros(()))
@@ -30,7 +30,7 @@ class AgentAdam(nn.Module):
     @torch.no_grad()
     def step(self, rate: float) -> None:
         """Descend along the gradient that `backward` left, and forget it."""
-        (weights,) = self._weights
+        (weights,), rate = self._weights, rate * self._pace
         gradient, weights.grad = weights.grad, None
         assert gradient is not None
         gradient *= (self._max_norm / gradient.norm(dim=1, keepdim=True)).clamp(max=1)

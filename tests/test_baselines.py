@@ -176,7 +176,10 @@ def test_a_rebuilt_and_resumed_run_is_identical(cls, problem, settings, tmp_path
             trainer._train_round()
             trainer.round += 1
         path = tmp_path / f"{id(trainer)}.npz"
-        write_state(path, trainer.state_dict() | {"now": policy_state(trainer._deliverable())})
+        write_state(
+            path,
+            trainer.state_dict() | {"now": policy_state(trainer._delivered(trainer._policy()))},
+        )
         return path
 
     settings = {"steps": 600, "rounds": 3, "episodes": 4, "seed": 7} | settings

@@ -127,12 +127,9 @@ class Baseline(Trainer):
         for name, values in metrics.items():
             require_finite(values, name, self.problem.names)
         self._tell_learning(self.learning_steps, metrics)
-        policy = self._deliverable()
-        # Every round meets the same luck, so that their estimates can be compared.
-        admitted = isinstance(policy, AdmittedPolicy)
-        measure = self._measure_together if admitted else self._measure
-        estimate, usage = measure(policy, derive_seed(self.seed, "measure"))
-        if self.settings.keep == "last" or not self._best or estimate < self._best["estimate"]:
+        policy = self._delivered(self._policy())
+        estimate, usage = self._estimate(policy)
+        if self._improves(estimate):
             self._best = {
                 "estimate": estimate,
                 "round": self.round + 1,
@@ -150,12 +147,24 @@ class Baseline(Trainer):
             exact_cost=exact_cost if isinstance(policy, TablePolicy) else None,
         )
 
-    def _deliverable(self) -> Policy:
-        """The present policies in the form that a run returns: a table, where there can be one.
+    def _estimate(self, policy: Policy) -> tuple[float, Array]:
+        admitted = isinstance(policy, AdmittedPolicy)
+        return (self._measure_together if admitted else self._measure)(policy, self._measuring_seed)
 
-        Under a capacity they are requests, as they were in training.
+    @property
+    def _measuring_seed(self) -> int:
+        """Every round meets the same luck, so that their estimates can be compared."""
+        return derive_seed(self.seed, "measure")
+
+    def _improves(self, estimate: float) -> bool:
+        """Whether this round's policies, of that estimated cost, are now the ones to return."""
+        return self.settings.keep == "last" or not self._best or estimate < self._best["estimate"]
+
+    def _delivered(self, policy: Policy) -> Policy:
+        """`policy` in the form that a run returns: a table, where there can be one.
+
+        Under a capacity its actions are requests.
         """
-        policy = self._policy()
         if isinstance(policy, AdmittedPolicy):
             return policy
         if capacities(self.problem):

@@ -28,6 +28,7 @@ def reproduce(
     *,
     quick: bool = False,
     fleets: Whole = None,
+    first_seed: Whole = None,
     devices: Words = None,
     steps: Whole = None,
     deep_seeds: Whole = None,
@@ -46,6 +47,7 @@ def reproduce(
         name: The experiment.
         quick: Tiny fleets and budgets, to see that all of it runs. Its numbers mean nothing.
         fleets: Random fleets of each size. By default 15.
+        first_seed: The seed of the first of them. By default 2000, where nothing was tuned.
         devices: Their sizes. By default 10 20 50.
         steps: Each agent's learning steps. By default 1,600,000.
         deep_seeds: How many of the fleets MAPPO and A2C train on. By default 1; 0 leaves them out.
@@ -60,6 +62,7 @@ def reproduce(
     """
     flags: dict[str, Any] = {
         "fleets": fleets,
+        "first_seed": first_seed,
         "devices": sizes(devices),
         "steps": steps,
         "deep_seeds": deep_seeds,

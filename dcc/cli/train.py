@@ -69,8 +69,8 @@ def train(
         capacity: The most load on a resource in any one step.
         admission: What agents send to a server in each step. By default none, or with a capacity
             bids.
-        method: dcc (the default), or a baseline: iql, iql-common, mappo, ippo, a2c-central,
-            whittle, lp-index, never.
+        method: dcc (the default), or a baseline: one-price, iql, iql-common, mappo, ippo, vdn,
+            qmix, a2c-central, whittle, lp-index, never.
         learner: q-learning, model-based, exact, ppo, dqn, or module:Class.
         preset: Use the paper's hyperparameters as the defaults.
         gradient: How the gradient of the budgets is estimated.

@@ -127,7 +127,7 @@ def _resolved(shared: Table, own: Table, problem: SharedResourceProblem) -> tupl
     """The settings of a cell, and those of its W&B logger if it has one."""
     for key in own.keys() & {"problem", "devices", "seed", "seeds"}:
         raise InputError(f"{key!r} must be the same for all methods, so that their runs pair up.")
-    if own["method"] != "dcc":
+    if own["method"] not in plugins.WITH_LEARNERS:
         shared = {key: value for key, value in shared.items() if key != "learner"}
     check_keys(table := layered(shared, own))
     config = RunConfig.parse(table)

@@ -54,7 +54,7 @@ class Schedule:
         self._settings, self._clock = settings, clock
         usage = usage_of(problem)
         self._most, self._scale = usage.most, 1.0 if usage.is_unit else usage.most[:, None]
-        self._least_price = _least_price(problem)  # until `calibrate` knows better
+        self._least_price = least_price(problem)  # until `calibrate` knows better
         self.uncalibrated = np.ones(len(problem.resources), bool)
         # With several slots or resources, alike agents must sort themselves into different ones.
         # That takes noise, bolder steps and more rounds.
@@ -151,7 +151,7 @@ class Schedule:
         )
 
 
-def _least_price(problem: SharedResourceProblem) -> Array:
+def least_price(problem: SharedResourceProblem) -> Array:
     """For each resource, what the first use that causes congestion costs the fleet, [K]."""
     least, weights = np.ones(len(problem.resources)), largest_loads(problem).mean(0)
     for k, resource in enumerate(resources_of(problem)):

@@ -71,8 +71,8 @@ def alpha(study: Study) -> Finding:
 
 def long_mappo(study: Study) -> Finding:
     """MAPPO with a long budget, against DCC with the usual one on the same fleets."""
-    labels, fleets = ["mappo-paper", "mappo"], max(1, min(study.deep_seeds, study.fleets))
-    cells = study.cells("long-mappo", ["dcc-paper", "dcc"], seeds=fleets)
+    labels, seeds = ["mappo-paper", "mappo"], study.seeds[: max(1, study.deep_seeds)]
+    cells = study.cells("long-mappo", ["dcc-paper", "dcc"], seeds=seeds)
     cells += study.cells("long-mappo", labels)
     for cell in study.cells("long-mappo", labels, steps=study.long_steps):
         cells.append(cell._replace(method=f"{cell.method}-long"))
@@ -89,15 +89,15 @@ def estimators(study: Study) -> Finding:
 
 
 def improvements(study: Study) -> Finding:
-    """Our methods against the paper's, by their distance from the lower bound."""
-    labels = ["dcc-paper", "iql-paper", "never", "iql", "dcc"]
-    labels += ["dcc-model-based", "dcc-model-based-12-slots"]
+    """Our methods against the paper's and the tuned baselines, by their gap to the bound."""
+    labels = ["dcc-paper", "iql-paper", "never", "iql", "iql-12-slots", "one-price", "dcc"]
+    labels += ["dcc-model-based", "dcc-12-slots", "dcc-model-based-12-slots", "dcc-bids"]
     found = study.run("improvements", study.cells("improvements", labels))
     table = [
         row | _estimate("gap", [cell.gap or 0.0 for cell in cells])
         for row, (_, _, cells) in zip(_final_costs(found), groups(found), strict=True)
     ]
-    figure = Figure(figsize=(9, 2.7))
+    figure = Figure(figsize=(9, 3.6))
     plots.gaps(figure, [row for row in table if row["method"] != "never"])  # it dwarfs the rest
     return Finding(figure, table)
 

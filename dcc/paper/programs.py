@@ -67,7 +67,7 @@ def surrogate_error(study: Study) -> Finding:
 def _cases(study: Study) -> Iterator[tuple[TaskOffloading, Array, Row]]:
     """Random fleets of the smallest size, with random budgets that sum to about 1.25."""
     size = study.devices[0]
-    for alpha, seed in itertools.product(ALPHAS, range(study.fleets)):
+    for alpha, seed in itertools.product(ALPHAS, study.seeds):
         rng = np.random.default_rng(derive_seed(seed, "budgets"))
         theta = rng.uniform(0.1, 2.4, size) / max(size, 4)
         yield TaskOffloading.random(size, seed, alpha=alpha), theta, {"alpha": alpha, "seed": seed}

@@ -21,8 +21,13 @@ METHODS: dict[str, Table] = {
     "dcc-multiplier": {"gradient": "multiplier"},
     "dcc-model-based": {"learner": "model-based"},
     "dcc-model-based-12-slots": {"learner": "model-based", "slots": 12},
-    "never": {"method": "never"},
-    **{name: {"method": name} for name in ("iql", "iql-common", "mappo", "a2c-central")},
+    "dcc-12-slots": {"slots": 12},
+    "dcc-bids": {"admission": "bids"},
+    "iql-12-slots": {"method": "iql", "slots": 12},
+    **{
+        name: {"method": name}
+        for name in ("never", "one-price", "iql", "iql-common", "mappo", "a2c-central")
+    },
     **{
         f"{name}-paper": {"method": name, "preset": "paper"}
         for name in ("iql", "iql-common", "mappo", "a2c-central")
@@ -69,12 +74,18 @@ class Study:
     ray_address: str | None = None
     wandb: bool = True
     quiet: bool = False
+    first_seed: Whole = 2000  # no default of any method was tuned on the fleets from here on
 
     def __post_init__(self) -> None:
         self.devices = tuple(sorted(self.devices))
         self.failures: list[str] = []
         for label in set(self.skip) - METHODS.keys():
             raise InputError(f"There is no method {label!r} to skip. {suggest(label, METHODS)}")
+
+    @property
+    def seeds(self) -> range:
+        """One for each fleet. It decides both the fleet and the training."""
+        return range(self.first_seed, self.first_seed + self.fleets)
 
     def cells(
         self,
@@ -99,7 +110,7 @@ class Study:
             config = {
                 "methods": {label: own},
                 "devices": self.devices if devices is None else devices,
-                "seeds": min(self.deep_seeds, self.fleets) if deep else self.fleets,
+                "seeds": self.seeds[: self.deep_seeds] if deep else self.seeds,
                 "problem": {"alpha": alpha},
                 "steps": steps,
                 "wandb": self.wandb,

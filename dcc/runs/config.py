@@ -17,6 +17,7 @@ from dcc.settings import as_json
 SECTIONS = ("method", "problem", "wandb", "early_stopping", "callbacks")
 """The keys that are not the method's own settings."""
 
+_WITHOUT_LEARNERS = [m for m in plugins.BUILT_IN["method"] if m not in plugins.WITH_LEARNERS]
 _COMMON = ("capacity", "background", "tariff", "history")
 _OF_PROBLEMS = ("fleet", "devices", "alpha", "congestion", "discount", "hourly", *_COMMON)
 
@@ -55,7 +56,7 @@ class RunConfig:
         settings = {key: value for key, value in table.items() if key not in SECTIONS}
         if method == "dcc":  # a slip is refused before anything slow is imported
             Settings.of({key: value for key, value in settings.items() if key != "learner"})
-        elif "learner" in settings and method in list(plugins.BUILT_IN["method"]):
+        elif "learner" in settings and method in _WITHOUT_LEARNERS:
             raise InputError(
                 f"The method {method} takes no learner. Remove it, or use the method dcc."
             )
