@@ -7,7 +7,7 @@ import sys
 
 USUAL = ("tabular", "deep", "race", "scale", "workers")
 OTHERS = ("quality", "deep_quality", "drift", "problems", "heuristics", "any_problem", "bids")
-OTHERS += ("amounts", "charging", "networks", "start")
+OTHERS += ("amounts", "charging", "networks", "start", "parts")
 
 
 def main() -> None:

@@ -71,8 +71,10 @@ def main(argv: Sequence[str] = ()) -> None:
             ]
             cost, gap, long_run = np.mean([(r.cost, r.gap, r.long_run_cost) for r in results], 0)
             excess = max(r.clock.overall(r.usage - r.theta).max() for r in results)
+            # Under expected pricing a policy may get its own usage as its budget, and cannot fail.
+            held = f"{excess:13.4f}" if settings.get("pricing") == "mean-field" else ""
             print(
                 f"{row:36}{name:16}{cost:6.3f}{figures[key]:11.3f}{cost / figures[key] - 1:+12.1%}"
-                f"{gap:14.1%}{long_run:10.3f}{excess:13.4f}",
+                f"{gap:14.1%}{long_run:10.3f}{held}",
                 flush=True,
             )

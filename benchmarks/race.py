@@ -1,11 +1,13 @@
-"""How much sooner DCC reaches the best cost of a MAPPO peer: `python -m benchmarks race`.
+"""How soon each method comes within fixed gaps of the lower bound: `python -m benchmarks race`.
 
-Everyone trains on fleet-20 on one core. Times are CPU time, without start-up and without the exact
-evaluations that this benchmark adds.
+Everyone trains on one random fleet of 20, on one core. Times are CPU time, without start-up and
+without the exact evaluations that this benchmark adds. Ours run with their defaults to their end.
 """
 
 import argparse
 import logging
+import math
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,16 +16,26 @@ import torch
 from benchmarks.peers import benchmarl
 from benchmarks.peers.common import Progress, Stopwatch, exact_cost, fleet, one_core
 from benchmarks.peers.torchrl_loop import StockPPO
-from dcc import Callback, ConstraintCoordinator
+from dcc import Callback, plugins
 from dcc.envs import TaskOffloading
+from dcc.exact import step_price_bound
 from dcc.learners.deep_settings import PPOSettings
 from dcc.training.events import RoundEvent, StartEvent
 
-FLEET = "fleet-20"
-OURS: dict[str, dict[str, Any]] = {
-    "model-based": {"learner": "model-based"},
-    "q-learning": {"learner": "q-learning"},
-    "model-based, 12 slots": {"learner": "model-based", "slots": 12},
+FLEET = "new-20"
+GAPS = (0.15, 0.10, 0.075, 0.05)
+
+TABLES: dict[str, tuple[str, dict[str, Any]]] = {
+    "iql": ("iql", {}),
+    "one-price": ("one-price", {}),
+    "dcc, q-learning": ("dcc", {}),
+    "dcc, model-based": ("dcc", {"learner": "model-based"}),
+}
+NETWORKS: dict[str, tuple[str, dict[str, Any]]] = {
+    "dcc, dqn": ("dcc", {"learner": "dqn"}),
+    "dcc, ppo": ("dcc", {"learner": "ppo"}),
+    "qmix": ("qmix", {}),
+    "mappo": ("mappo", {}),
 }
 
 
@@ -40,11 +52,11 @@ class Track(Callback):
             self.progress.append(Progress(seconds, event.learning_steps, event.cost))
 
 
-def ours(problem: TaskOffloading, settings: dict[str, Any]) -> list[Progress]:
-    ConstraintCoordinator(problem, **settings, steps=2000, rounds=2).fit()  # loads compiled code
-    track = Track()
-    result = ConstraintCoordinator(problem, **settings, callbacks=[track]).fit()
-    # A run refines its policies after the last round. That time includes its own exact evaluation.
+def ours(problem: TaskOffloading, method: str, **settings: Any) -> list[Progress]:
+    trainer, track = plugins.find("method", method), Track()
+    trainer(problem, **settings, steps=2000, rounds=2).fit()  # loads compiled code
+    result = trainer(problem, **settings, callbacks=[track]).fit()
+    # DCC refines its policies after the last round. That time includes its own exact evaluation.
     return [*track.progress, Progress(track.watch.seconds, result.learning_steps, result.cost)]
 
 
@@ -61,12 +73,26 @@ def stock_mappo(problem: TaskOffloading, seconds: float) -> list[Progress]:
     return progress
 
 
+def row(name: str, runs: Sequence[Sequence[Progress]], bound: float) -> str:
+    """The seconds to each gap, the least gap and the whole time, as medians over the `runs`."""
+
+    def seconds(run: Sequence[Progress], gap: float) -> float:
+        return next((at.seconds for at in run if at.cost <= bound * (1 + gap)), math.inf)
+
+    times = [statistics.median(seconds(run, gap) for run in runs) for gap in GAPS]
+    least = statistics.median(min(at.cost for at in run) for run in runs) / bound - 1
+    whole = statistics.median(run[-1].seconds for run in runs)
+    cells = "".join(f"{time:9.3g}" if time < math.inf else f"{'-':>9}" for time in times)
+    return f"{name:20}{cells}{least:11.1%}{whole:11.3g}{len(runs):7}"
+
+
 def main(argv: Sequence[str] = ()) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=10, help="that the peer trains for")
     parser.add_argument(
         "--peer", choices=["benchmarl", "torchrl"], help="by default BenchMARL, if it is installed"
     )
+    parser.add_argument("--seeds", type=int, default=3, help="for the tables; networks have one")
     arguments = parser.parse_args(argv)
     installed = benchmarl.PYTHON.exists()
     peer = arguments.peer or ("benchmarl" if installed else "torchrl")
@@ -74,22 +100,16 @@ def main(argv: Sequence[str] = ()) -> None:
         parser.error(benchmarl.MISSING)
     logging.getLogger("torchrl").setLevel(logging.WARNING)
     problem, seconds = fleet(FLEET), 60 * arguments.minutes
+    bound = step_price_bound(problem)
+    gaps = "".join(f"{gap:9.1%}" for gap in GAPS)
+    print(f"{'seconds to a gap of':20}{gaps}  least gap  whole run  seeds")
     with one_core():
-        runs = {name: ours(problem, settings) for name, settings in OURS.items()}
+        for entrants, seeds in ((TABLES, arguments.seeds), (NETWORKS, 1)):
+            for name, (method, settings) in entrants.items():
+                runs = [ours(problem, method, seed=seed, **settings) for seed in range(seeds)]
+                print(row(name, runs, bound), flush=True)
         if peer == "benchmarl":
             theirs = benchmarl.train("mappo", FLEET, seconds)
         else:
             theirs = stock_mappo(problem, seconds)
-    goal = min(theirs, key=lambda at: at.cost)
-    print(
-        f"MAPPO ({peer}) took {theirs[-1].steps:,} steps in {theirs[-1].seconds:.0f} s. "
-        f"Its best cost was {goal.cost:.4f}, after {goal.seconds:.1f} s."
-    )
-    for name, progress in runs.items():
-        best = min(progress, key=lambda at: at.cost)
-        if reached := next((at for at in progress if at.cost <= goal.cost), None):
-            outcome = f"after {reached.seconds:.2f} s, {goal.seconds / reached.seconds:.0f}x sooner"
-        else:
-            passed = next(at for at in theirs if at.cost <= best.cost)
-            outcome = f"never; the peer passed it after {passed.seconds:.1f} s"
-        print(f"{name:22} best {best.cost:.4f} ({best.seconds:.2f} s); as good as MAPPO: {outcome}")
+    print(row(f"mappo, {peer}", [theirs], bound))

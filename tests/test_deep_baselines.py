@@ -1,4 +1,4 @@
-"""MAPPO, IPPO and independent DQN."""
+"""MAPPO, IPPO, independent DQN, VDN and QMIX."""
 
 import copy
 import json
@@ -6,17 +6,20 @@ import json
 import pytest
 import torch
 from reference import figures, fleet
+from test_baselines import commons
 from test_deep_learners import SMALL, Chores, Quitting
 
 from dcc import InputError, TrainingError, plugins
 from dcc.agents.policy import TablePolicy
 from dcc.baselines.independent_dqn import IndependentDQN
 from dcc.baselines.mappo import IPPO, MAPPO
+from dcc.baselines.value_mixing import QMIX, VDN
 from dcc.envs import TaskOffloading
 from dcc.joint.system import JointSystem
 from dcc.problem.congestion import PowerCongestion
 
 every = pytest.mark.parametrize("cls", [MAPPO, IPPO, IndependentDQN])
+mixers = pytest.mark.parametrize("cls", [VDN, QMIX])
 
 
 def quick(problem):
@@ -32,7 +35,10 @@ def test_beats_never_offloading(cls):
     assert result.lower_bound < result.cost < 0.9 * figures()["never_offload"]
 
 
-@pytest.mark.parametrize(("cls", "finite"), [(MAPPO, True), (IPPO, True), (IndependentDQN, False)])
+@pytest.mark.parametrize(
+    ("cls", "finite"),
+    [(MAPPO, True), (IPPO, True), (IndependentDQN, False), (VDN, True), (QMIX, False)],
+)
 def test_a_resumed_run_equals_an_unbroken_one(cls, finite):
     problem = TaskOffloading.random(2) if finite else quick(Chores())
     settings = SMALL | {"slots": 2, "episodes": 8}
@@ -104,3 +110,40 @@ def test_the_papers_preset_gives_way_to_explicit_settings():
 def test_critics_that_cannot_fit_in_memory_are_refused():
     with pytest.raises(InputError, match="critic_view"):
         MAPPO(TaskOffloading.random(400), critic_view="all")
+
+
+def test_a_mixer_that_cannot_fit_in_memory_is_refused():
+    with pytest.raises(InputError, match="mixer_view"):
+        QMIX(TaskOffloading.random(400), mixer_view="all", mixer_width=256)
+
+
+@mixers
+def test_mixed_values_find_the_optimum_that_selfish_agents_miss(cls):
+    # Selfish agents settle on two users. One is the optimum.
+    result = cls(commons(), steps=8000, rounds=2, exploration_steps=1000, **SMALL).fit()
+    assert (result.usage.sum(), result.cost) == pytest.approx((1, 1.0))
+
+
+@mixers
+def test_mixed_values_serve_agents_that_end_early(cls):
+    problem = quick(Quitting())
+    problem.curves, problem.horizon = (PowerCongestion(scale=3),), 10
+    result = cls(problem, steps=6000, rounds=1, **SMALL).fit()
+    assert result.cost < 3.5 * (1 - problem.discount)
+
+
+@mixers
+def test_a_nan_in_a_mix_still_names_its_agent(cls):
+    with pytest.raises(TrainingError, match="Round 1: The loss of agent 'cy'"):
+        cls(Chores((1, 1, torch.nan)), steps=300, rounds=1).fit()
+
+
+@pytest.mark.parametrize("view", ["all", "mean"])
+def test_qmix_starts_near_the_sum_and_its_mixer_learns(view):
+    run = QMIX(quick(Chores()), steps=600, rounds=1, episodes=4, mixer_view=view, **SMALL)
+    mixer, features = run._agents._parts["mixer"], run.env.n_features * (3 if view == "all" else 1)
+    inputs = torch.rand(1, 50, 3 + features, generator=torch.Generator().manual_seed(0))
+    before = mixer(inputs)
+    torch.testing.assert_close(before[..., 0], inputs[..., :3].sum(-1), atol=0.3, rtol=0)
+    run.fit()
+    assert not torch.equal(mixer(inputs), before)

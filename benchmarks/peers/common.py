@@ -19,9 +19,13 @@ from dcc.joint.torchrl_env import TorchRLEnv
 
 ROOT = Path(__file__).parents[2]
 EPISODE_STEPS = 32  # for everyone. Short episodes suit the discount, and make for wide batches.
+NEW_SEED = 2000  # the first of `dcc reproduce`
 
 
 def fleet(name: str) -> TaskOffloading:
+    """An example fleet, or as "new-20" a random one of that size that nothing was tuned on."""
+    if name.startswith("new-"):
+        return TaskOffloading.random(int(name[4:]), NEW_SEED, horizon=EPISODE_STEPS)
     path = ROOT / "examples" / "fleets" / f"{name}.csv"
     return TaskOffloading.from_csv(path, horizon=EPISODE_STEPS)
 

@@ -124,8 +124,7 @@ class Baseline(Trainer):
         metrics = self._learn(steps, derive_seed(self.seed, "learn", self.round))
         self.learning_steps += steps
         metrics = {name: np.broadcast_to(x, self.env.n_agents) for name, x in metrics.items()}
-        for name, values in metrics.items():
-            require_finite(values, name, self.problem.names)
+        self._check(metrics)
         self._tell_learning(self.learning_steps, metrics)
         policy = self._delivered(self._policy())
         estimate, usage = self._estimate(policy)
@@ -146,6 +145,10 @@ class Baseline(Trainer):
             estimated_cost=estimate,
             exact_cost=exact_cost if isinstance(policy, TablePolicy) else None,
         )
+
+    def _check(self, metrics: Mapping[str, Array]) -> None:
+        for name, values in metrics.items():
+            require_finite(values, name, self.problem.names)
 
     def _estimate(self, policy: Policy) -> tuple[float, Array]:
         admitted = isinstance(policy, AdmittedPolicy)

@@ -88,6 +88,9 @@ class OnePrice(Baseline):
         names = self.problem.resources
         return metrics | {f"price/{name}": x for name, x in zip(names, self.price, strict=True)}
 
+    def _check(self, metrics: Mapping[str, Array]) -> None:
+        """The pool has done so. Here a NaN stands for an agent whose learner has no such metric."""
+
     def _paid(self, price: Array) -> Array:
         """What each agent pays for a use, [N, L, K]."""
         return (self.problem.weights * price)[:, None].repeat(self.clock.slots, axis=1)

@@ -70,7 +70,7 @@ class _SummedValues(DQNAgents):
         return self._loss.target_local_value_network_params["weights"].data
 
     def _td_loss(self, steps: Steps, bias: Tensor) -> Metrics:
-        own = self._batch(steps, bias)
+        own = self._batch(steps, bias.nan_to_num(0, 0, 0))
         now, then = own.exclude("next", "action"), own["next"].exclude("done")
         now["active"] = steps["active"].to(self._device)
         then["active"] = now["active"] & ~then.pop("terminated")[..., 0]

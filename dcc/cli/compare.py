@@ -49,7 +49,7 @@ def compare(
         problem: offloading (the default), another name, or module:Class.
         alpha: The exponent of congestion: each of n users pays (n - 1) ^ alpha.
         capacity: The most load on a resource in any one step. Baselines then make requests.
-        learner: The learner of every dcc method that names none.
+        learner: The learner of every dcc or one-price method that names none.
         preset: Use the paper's hyperparameters for every method.
         settings: Any other setting for all methods, as key=value. May be repeated.
         out: The comparison's folder. Cells that are finished there are not trained again.

@@ -18,8 +18,8 @@ from dcc.problem.base import SharedResourceProblem, largest_loads, resources_of,
 from dcc.problem.clock import Clock
 from dcc.problem.kinds import kinds_of
 
-# With a step of k ** -0.7 and a perturbation of k ** -0.1, the steps sum to infinity and the
-# squares of their ratios do not, as the convergence theorem asks.
+# After k rounds, a size is its first over (1 + k / patience) ** power. So theta's steps sum to
+# infinity and the squares of their ratios to the perturbation do not, as the theorem asks.
 THETA_DECAY, PERTURBATION_DECAY, MULTIPLIER_DECAY = 0.7, 0.1, 0.1
 
 _OPENING_SHARES = 7  # of a round's samples, against 1 for each later stretch
