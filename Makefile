@@ -4,7 +4,7 @@ TORCH ?= torch==2.13.0
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: run test test-slow lint types wheel format benchmarks clean
+.PHONY: run test test-slow lint types docs wheel unpacked format benchmarks clean
 
 run: $(READY)  ## Train the example fleet
 	$(BIN)/dcc train examples/fleet.toml
@@ -27,9 +27,18 @@ wheel: $(READY)
 	rm -rf build dist
 	$(BIN)/python -m build --wheel --no-isolation --quiet
 
-# Only in the wheel do learners/, envs/ and callbacks/ lie inside dcc, where mypy can find them.
-types: wheel
+# Only in the wheel do learners/, envs/ and callbacks/ lie inside dcc, where tools can find them.
+unpacked: wheel
 	$(BIN)/python -m zipfile --extract dist/*.whl build/unpacked
+
+docs: unpacked  ## The manual and the API reference, as build/site/index.html
+	mkdir build/manual
+	cp -R README.md LICENSE CITATION.cff docs examples build/manual
+	cp docs/site/mkdocs.yml build
+	$(BIN)/python docs/site/reference.py
+	cd build && PATH="$(abspath $(BIN)):$$PATH" zensical build --strict
+
+types: unpacked
 	cd build/unpacked && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p dcc
 
 benchmarks: $(READY)

@@ -54,6 +54,7 @@ def test_the_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+@pytest.mark.parametrize("contents", ["README.md", "docs/site/mkdocs.yml"])
+def test_every_page_is_listed(contents):
+    listed = (ROOT / contents).read_text()
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in listed] == []
