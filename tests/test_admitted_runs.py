@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import random
+import runpy
 
 import numpy as np
 import pytest
@@ -18,118 +19,8 @@ from dcc.admission.rule import Rule
 from dcc.envs import EVCharging, MultiServer, RestlessBandit, Spectrum, TaskOffloading
 
 LIMITED = TINY["problem"] | {"capacity": 1}
-
-
-class Deployed:
-    """Devices and a server, written from docs/admission.md with no help from the package."""
-
-    def __init__(self, path):
-        self.file = json.loads(path.read_text())
-        self.agents, self.resources = self.file["agents"], self.file["resources"]
-
-    def device(self, i, s, t):
-        file, agent, slot = self.file, self.agents[i], t % self.file["slots"]
-        offers = {a: bid for a, bid in enumerate(agent["bids"][slot][s]) if bid is not None}
-        default = agent["default"][slot][s]
-        if file["bonus"]:
-            (drawn,) = random.choices(range(len(file["actions"])), agent["requests"][slot][s])
-            place = random.random() if file["shuffled"] else i / len(self.agents)
-            for a, bid in offers.items():
-                extra = file["fill"] * place * (bid > 0)
-                extra = file["bonus"] * (1 - file["line"] * place) if a == drawn else extra
-                offers[a] += agent["sizes"][a] * extra
-            if file["admission"] == "requests" and drawn not in offers:
-                default = drawn
-        return offers, default
-
-    def surplus(self, served):
-        total = sum(self.offers[i][a] for i, a in served.items())
-        for k, resource in enumerate(self.resources):
-            load = sum(self.agents[i]["loads"][a][k] for i, a in served.items())
-            load += sum(agent["held"][k] for agent in self.agents if "held" in agent)
-            if resource["capacity"] is not None and load > resource["capacity"] * (1 + 1e-9):
-                return -np.inf
-            if costs := resource["costs"]:
-                total -= np.interp(load / resource["unit"], range(len(costs)), costs)
-        return total
-
-    def with_best(self, served, i):
-        options = [served | {i: a} for a in self.offers[i]]
-        return max([served] * (i not in self.forced) + options, key=self.surplus)
-
-    def first_stage(self, served, queue, rank):
-        if len(self.resources) == 1:
-            heads = [served]
-            for i in queue:
-                longer = heads[-1] | {i: max(self.offers[i], key=self.offers[i].get)}
-                heads += [longer] if self.surplus(longer) > -np.inf else []
-            served = max(heads, key=self.surplus)
-        for i in queue:
-            served = served if i in served else self.with_best(served, i)
-        return served
-
-    def act(self, states, t):
-        sent = [self.device(i, s, t) for i, s in enumerate(states)]
-        self.offers, served = [offers for offers, _ in sent], {}
-        self.forced = [i for i, (_, default) in enumerate(sent) if default is None]
-        self.forced.sort(key=lambda i: len(self.offers[i]))
-        rank = {
-            i: np.float32(max(offer / self.agents[i]["sizes"][a] for a, offer in offers.items()))
-            for i, offers in enumerate(self.offers)
-            if offers and i not in self.forced
-        }
-        queue = sorted((i for i in rank if rank[i] > 0), key=lambda i: -rank[i])
-        for i in self.forced:
-            served = self.with_best(served, i)
-        served = self.first_stage(served, queue, rank)
-        queue = self.forced + queue
-        for _ in range(8 * (len(queue) <= 64)):
-            for j in queue:
-                for i in queue:
-                    if j in served and served[j] in self.offers[i] and served.get(i) != served[j]:
-                        swapped = {k: a for k, a in served.items() if k != j} | {i: served[j]}
-                        if self.surplus(swapped) > -np.inf:
-                            swapped = self.with_best(swapped, j)
-                            better = self.surplus(swapped) > self.surplus(served) + 1e-9
-                            served = swapped if better else served
-        return [served.get(i, default) for i, (_, default) in enumerate(sent)]
-
-
-class Varying(Deployed):
-    """The same for version 3."""
-
-    def act(self, states, t):
-        self.resources = self.file["resources"][t % len(self.file["resources"])]
-        if self.file["graded"]:
-            slot, now = t % self.file["slots"], zip(self.file["agents"], states, strict=True)
-            self.agents = [
-                a | {key: a[key][slot][s] for key in ("loads", "sizes", "held")} for a, s in now
-            ]
-        return super().act(states, t)
-
-    def first_stage(self, served, queue, rank):
-        if not self.file["graded"]:
-            return super().first_stage(served, queue, rank)
-        waiting = {i: rank[i] for i in queue}
-        while waiting:
-            i = max(sorted(waiting), key=waiting.get)
-            sizes, offers, own = self.agents[i]["sizes"], self.offers[i], served.get(i)
-            more = {a: sizes[a] - (0 if own is None else sizes[own]) for a in offers}
-            gains = {
-                a: (self.surplus(served | {i: a}) - self.surplus(served)) / more[a]
-                for a in offers
-                if more[a] > 0
-            }
-            if max(gains.values(), default=0) <= 0:
-                del waiting[i]
-                continue
-            step = max(gains, key=gains.get)
-            worth = np.float32((offers[step] - offers.get(own, 0)) / more[step])
-            served = served | {i: step} if worth >= waiting[i] else served
-            waiting[i] = min(worth, waiting[i])
-        for i in queue:
-            served = self.with_best({j: a for j, a in served.items() if j != i}, i)
-        return served
+DEPLOY = runpy.run_path(str(ROOT / "examples" / "deploy.py"))  # which uses nothing of the package
+Deployed, Program = DEPLOY["TableFleet"], DEPLOY["ProgramFleet"]
 
 
 @pytest.mark.slow
@@ -146,11 +37,11 @@ def test_version_3_alone_takes_the_controllers_actions(make, tmp_path):
         make(), "exact", admission="bids", rounds=4, refinements=0
     ).fit()
     dcc.export(result, tmp_path / "policy.json")
-    deployed, rng = Varying(tmp_path / "policy.json"), np.random.default_rng(0)
+    deployed, rng = Deployed(tmp_path / "policy.json"), np.random.default_rng(0)
     assert deployed.file["format_version"] == 3
     controller = result.controller()
     for t in range(100):
-        states = [rng.integers(len(agent["states"])) for agent in deployed.agents]
+        states = [rng.integers(len(agent["states"])) for agent in deployed.file["agents"]]
         assert deployed.act(states, t) == controller.act(states, t).tolist()
 
 
@@ -170,10 +61,10 @@ def test_the_documented_format_alone_takes_the_controllers_actions(make, slots, 
     dcc.export(result, tmp_path / "policy.json")
     deployed, rng = Deployed(tmp_path / "policy.json"), np.random.default_rng(0)
     assert deployed.file["format_version"] == 2
-    assert not any("probabilities" in agent for agent in deployed.agents)
+    assert not any("probabilities" in agent for agent in deployed.file["agents"])
     controller = result.controller()
     for t in range(150):
-        states = [rng.integers(len(agent["states"])) for agent in deployed.agents]
+        states = [rng.integers(len(agent["states"])) for agent in deployed.file["agents"]]
         assert deployed.act(states, t) == controller.act(states, t).tolist()
 
 
@@ -270,7 +161,73 @@ def test_networks_keep_to_a_capacity_without_a_model(admission, tmp_path):
     dcc.export(run, tmp_path / "policy.pt2")
     answer = torch.export.load(tmp_path / "policy.pt2").module()(batch)
     if admission != "none":
-        assert set(answer) == {"requests", *["values"] * (admission == "bids")}
+        assert (answer["bids"].nan_to_num() > 0).any() == (admission == "bids")
+
+
+class Kilns(dcc.SharedResourceProblem):
+    """No finite model. A kiln heats by two amounts, but not by the larger when it is hot."""
+
+    evaluation_episodes = 8
+
+    def __init__(self, uses=(0, 0.1, 0.2)):
+        super().__init__(agents=4, actions=["off", "low", "high"], uses=uses, capacity=0.3)
+
+    def reset(self, copies, generator):
+        return torch.rand(4, copies, generator=generator)
+
+    def step(self, state, action, generator):
+        return 0.7 * state + 0.15 * action, (1 - state) ** 2
+
+    def legal(self, state):
+        return torch.stack([state >= 0, state >= 0, state < 0.6], dim=-1)
+
+
+class Thermostat(dcc.Policy):
+    """Requests that leave nothing to chance."""
+
+    def forward(self, batch):
+        heat = batch["observation"]
+        scores = torch.cat([heat - 0.4, 0 * heat + 0.3, 0.7 - heat], dim=-1)
+        return torch.eye(3)[scores.masked_fill(~batch["action_mask"], -9).argmax(-1)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "rule"),
+    [
+        (Kilns, Rule(1.0, bonus=0.3, line=0.5, fill=0.2)),
+        (Kilns, Rule(0.0, bonus=1.0, line=0.5)),
+        (lambda: Kilns(lambda state, action: 0.02 * state + 0.1 * action), Rule()),
+        (lambda: limited_problem(1), Rule()),
+    ],
+)
+def test_the_program_alone_takes_the_controllers_actions(make, rule, tmp_path):
+    env, size = dcc.LocalEnv(problem := make()), {"steps": 2000, "rounds": 2, "episodes": 4}
+    learner = "exact" if env.is_finite else "dqn"
+    result = dcc.ConstraintCoordinator(problem, learner, admission=rule.name, **size).fit()
+    policy = result.policy.replaced(rule=rule, **({"asking": Thermostat()} if rule.bonus else {}))
+    dcc.export(result := dataclasses.replace(result, policy=policy), tmp_path / "policy.pt2")
+    program, controller, taken = Program(tmp_path / "policy.pt2"), result.controller(), set()
+    for seed in range(60):
+        batch = dict(env.start(1, seed).batch)
+        if env.usage.by_state:
+            batch["uses"] = env.usage.of_every_action(batch).double()
+        batch.pop("raw", None)
+        seen, mask = batch["state" if env.is_finite else "observation"], batch["action_mask"]
+        actions = program.act(batch, 0)
+        assert actions == controller.act(seen[:, 0], 0, mask[:, 0]).tolist()
+        taken.add(tuple(actions))
+    assert len(taken) > 2
+
+
+def test_a_learner_that_cannot_bid_is_named(caplog):
+    class Mute(example("one_agent", "TextbookQ")):
+        q_values = dcc.SingleAgentLearner.q_values
+
+    with caplog.at_level("INFO", "dcc"):
+        trainer = dcc.ConstraintCoordinator(small_fleet(capacity=1), Mute())
+    assert trainer.describe()["admission"] == "requests"
+    assert "Give it the method q_values" in caplog.text
 
 
 @pytest.mark.parametrize(

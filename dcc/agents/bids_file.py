@@ -10,7 +10,7 @@ from dcc.agents.admitted import AdmittedPolicy, admitted
 from dcc.agents.policy import TablePolicy
 from dcc.agents.values import ValueTable
 from dcc.arrays import Array
-from dcc.problem.base import resources_of, usage_of
+from dcc.problem.base import SharedResourceProblem, resources_of, usage_of
 from dcc.problem.finite import FiniteProblem
 from dcc.problem.resource import Resource
 from dcc.problem.slots import repeated
@@ -21,7 +21,7 @@ def varies(server: Server) -> bool:
     return server.graded or len(server.room) > 1
 
 
-def server_entries(problem: FiniteProblem, policy: AdmittedPolicy) -> dict[str, Any]:
+def server_entries(problem: SharedResourceProblem, policy: AdmittedPolicy) -> dict[str, Any]:
     """What the head of the file adds to version 1."""
     server, rule = policy.server, policy.rule
 

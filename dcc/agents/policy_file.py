@@ -33,11 +33,7 @@ def policy_json(problem: SharedResourceProblem, policy: Policy) -> Iterator[str]
     problem, table = finite(problem), table_of(policy)
     assert table is not None
     admitted = policy if isinstance(policy, AdmittedPolicy) else None
-    head = {"format_version": SILENT, "actions": problem.actions, "slots": table.shape[1]}
-    if admitted is not None:
-        version = VARYING if bids_file.varies(admitted.server) else ADMITTED
-        head |= {"format_version": version} | bids_file.server_entries(problem, admitted)
-    yield json.dumps(head).removesuffix("}") + ', "agents": ['
+    yield json.dumps(_head(problem, admitted, table.shape[1])).removesuffix("}") + ', "agents": ['
     for agent, name in enumerate(problem.names):
         states = problem.model.of(agent).states
         entry = {
@@ -54,6 +50,21 @@ def policy_json(problem: SharedResourceProblem, policy: Policy) -> Iterator[str]
             entry["probabilities" if admitted is None else "requests"] = chances.tolist()
         yield (",\n" if agent else "\n") + json.dumps(entry, separators=(",", ":"))
     yield "\n]}\n"
+
+
+def admission_json(problem: SharedResourceProblem, policy: AdmittedPolicy, slots: int) -> str:
+    """The file without its agents: the rule for offers, and what the server needs."""
+    return json.dumps(_head(problem, policy, slots))
+
+
+def _head(
+    problem: SharedResourceProblem, admitted: AdmittedPolicy | None, slots: int
+) -> dict[str, Any]:
+    head = {"format_version": SILENT, "actions": problem.actions, "slots": slots}
+    if admitted is None:
+        return head
+    version = VARYING if bids_file.varies(admitted.server) else ADMITTED
+    return head | {"format_version": version} | bids_file.server_entries(problem, admitted)
 
 
 def read_policy_json(path: Path, problem: SharedResourceProblem) -> Policy:

@@ -1,9 +1,10 @@
 """VDN (Sunehag et al., 2018) and QMIX (Rashid et al., 2018), on TorchRL's mixers and loss."""
 
 import functools
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import torch
+from pydantic import Field
 from tensordict import TensorDict
 from tensordict.nn import TensorDictModule
 from torch import Tensor, nn
@@ -34,6 +35,18 @@ class VDNSettings(DQNSettings, BaselineSettings):
 
     exploration: Share = 0.05
     """The final chance of a random legal action. It is low, as the others meet it as congestion."""
+
+    exploration_steps: Count = 50_000
+    """The steps over which that chance falls."""
+
+    minibatch_steps: Count = 512
+    """The fleet's steps in one gradient step."""
+
+    replay_ratio: Positive = 2.0
+    """Steps replayed for each step taken."""
+
+    target_rate: Annotated[float, Field(gt=0, le=1)] = 0.05
+    """The share by which the targets follow after each gradient step. A fleet's cost is noisy."""
 
 
 @configurable

@@ -4,6 +4,7 @@ The three loops stay as they are. Theta is each agent's planned usage, and a cap
 so the multipliers come to hold the price of that capacity.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -175,6 +176,8 @@ def admission_for(
     name = settings.admission or ("none" if not limited else "requests" if obstacle else "bids")
     if name == "bids" and obstacle:
         raise InputError(f'{obstacle} Or use admission = "requests".')
+    if name == "requests" and settings.admission is None:
+        logging.getLogger("dcc").info("Agents will send requests, and not bids. %s", obstacle)
     if name != "none" and not usage_of(problem).known_ahead:
         raise InputError(
             "A server must know what an action uses before it is taken, but info tells only after. "

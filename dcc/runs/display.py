@@ -78,6 +78,7 @@ def load_rows(
     if limits:
         rows["overload"] = f"{by_resource(map('{:.2%}'.format, loads.overload))} in the worst step"
     if isinstance(policy, AdmittedPolicy):
+        rows["admission"] = policy.rule.name
         rows["refused"] = f"{loads.refused:.1%} of the {policy.rule.name}"
     return rows
 

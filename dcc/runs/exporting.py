@@ -15,11 +15,12 @@ from dcc.agents.continuous import candidates
 from dcc.agents.fit import check_table
 from dcc.agents.local_env import Batch, LocalEnv, with_slot
 from dcc.agents.policy import Policy, TablePolicy
-from dcc.agents.policy_file import policy_json, table_of
+from dcc.agents.policy_file import admission_json, policy_json, table_of
 from dcc.errors import InputError
 from dcc.files.atomic import explained, open_atomic, write_atomic
 from dcc.problem.base import history_of
 from dcc.runs import layout
+from dcc.runs.bidding_program import Bidders
 from dcc.runs.folder import Run, load_run
 from dcc.runs.stored import SETTINGS
 from dcc.training.result import Result
@@ -36,8 +37,8 @@ def export(
 
     `.json` is a table for each agent of a finite problem. `.pt2` is a `torch.export` program for
     any problem, from a dict of tensors [N, B, ...] to probabilities [N, B, A], for any B.
-    Under admission it gives a dict of those, as `requests`, and of the actions' `values`.
-    Continuous ones are `actions` [N, B, P, A], of which an agent draws one by `weights` [N, P].
+    Under admission it gives a dict with the `bids`, and holds the rest as `admission.json`.
+    Continuous actions are `actions` [N, B, P, A], of which an agent draws one by `weights` [N, P].
 
     With `raw`, the program takes Gymnasium's own observations, flattened, as `raw_observation`.
     They stand in for `observation`, which is rescaled.
@@ -64,10 +65,10 @@ def export(
     with explained(out):
         out.parent.mkdir(parents=True, exist_ok=True)
     if out.suffix.lower() == ".pt2":
-        program: nn.Module = _Offers(policy) if isinstance(policy, AdmittedPolicy) else policy
+        program: nn.Module = Bidders(policy, env) if isinstance(policy, AdmittedPolicy) else policy
         if env.box is not None:
             program = _Candidates(policy.asking if isinstance(policy, AdmittedPolicy) else policy)
-        batch = _example(env, bids=isinstance(program, _Offers))
+        batch = _example(env, bids=isinstance(program, Bidders))
         if raw:
             program = from_raw = _FromRaw(program, problem, env.slots)
             unscaled = batch.pop("observation")[..., : from_raw.width].contiguous()
@@ -78,7 +79,10 @@ def export(
                 "or raw=True.",
                 out,
             )
-        write_atomic(out, _program(program, batch))
+        inside = {}
+        if isinstance(policy, AdmittedPolicy):
+            inside["admission.json"] = admission_json(problem, policy, env.slots)
+        write_atomic(out, _program(program, batch, inside))
         return
     if (table := table_of(policy)) is None:
         own = policy.asking if isinstance(policy, AdmittedPolicy) else policy
@@ -86,19 +90,6 @@ def export(
     check_table(problem, table)
     with open_atomic(out) as file:
         file.writelines(text.encode() for text in policy_json(problem, policy))
-
-
-class _Offers(nn.Module):
-    """The agents' side of a policy under admission."""
-
-    def __init__(self, policy: Any) -> None:
-        super().__init__()
-        parts = {"requests": policy.asking, "values": policy.values if policy.rule.trust else None}
-        self.parts = nn.ModuleList(part for part in parts.values() if part is not None)
-        self._keys = list(parts)
-
-    def forward(self, batch: Batch) -> dict[str, Tensor]:
-        return {key: part(batch) for key, part in zip(self._keys, self.parts, strict=False)}
 
 
 class _Candidates(nn.Module):
@@ -133,11 +124,12 @@ class _FromRaw(nn.Module):
 def _example(env: LocalEnv, bids: bool) -> dict[str, Tensor]:
     # The tracer takes a size of 0 or 1 for a constant, so the example has more copies.
     batch = env.start(copies=7, seed=0).batch
-    batch = env.with_uses(batch) if bids else batch
+    if bids and "uses" in (batch := env.with_uses(batch)):
+        batch["uses"] = batch["uses"].double()  # or loads that just fit would be rounded past that
     return {key: value.contiguous() for key, value in batch.items() if key != "raw"}
 
 
-def _program(policy: nn.Module, batch: dict[str, Tensor]) -> bytes:
+def _program(policy: nn.Module, batch: dict[str, Tensor], inside: dict[str, str]) -> bytes:
     policy = copy.deepcopy(policy)
     for tensor in (*policy.parameters(), *policy.buffers()):  # views of one block save badly
         tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)
@@ -154,5 +146,5 @@ def _program(policy: nn.Module, batch: dict[str, Tensor]) -> bytes:
             "operations, for any number of copies. dcc.load_policy gives the policy as it is."
         ) from error
     program.example_inputs = None  # they would be stored as a pickle
-    torch.export.save(program, buffer := io.BytesIO())
+    torch.export.save(program, buffer := io.BytesIO(), extra_files=inside)
     return buffer.getvalue()
