@@ -140,7 +140,7 @@ def test_one_environment_cannot_serve_two_agents():
 def test_dcc_learns_to_balance_gymnasiums_own_cart_pole():
     problem = GymProblem("CartPole-v1", [1], devices=2, congestion={"scale": 0.1})
     learner = {"name": "ppo", "batch_steps": 1024, "minibatch_steps": 256}
-    # From theta = 0, a run this short ends before it has learned to push right: see problems.md.
+    # From theta = 0, a run this short ends before it has learned to push right.
     settings = {"steps": 40_000, "rounds": 5, "episodes": 8, "theta": 0.6}
     result = dcc.ConstraintCoordinator(problem, learner, **settings).fit()
     assert result.cost < -0.85  # never falling gives about -0.975, and never pushing right -0.38
