@@ -1,6 +1,7 @@
 """What each part of DCC adds to the one before, on fleets that none was tuned on.
 
 Every row has `q-learning`, the same samples, and keeps the best policies that it has seen.
+Refinement includes the reallocation between its passes.
 """
 
 import argparse
@@ -52,7 +53,7 @@ def main(argv: Sequence[str] = ()) -> None:
     parser.add_argument("--devices", type=int, default=20)
     parser.add_argument("--alphas", type=float, nargs="+", default=[1, 2])
     flags = parser.parse_args(argv)
-    seeds = Study(fleets=flags.fleets).seeds
+    seeds = Study(fleets=flags.fleets, first_seed=2000).seeds
     for alpha in flags.alphas:
         print(f"alpha = {alpha:<14g}cost     gap   change in cost, with its 95% interval")
         fleets = {seed: TaskOffloading.random(flags.devices, seed, alpha=alpha) for seed in seeds}

@@ -146,4 +146,7 @@ def test_qmix_starts_near_the_sum_and_its_mixer_learns(view):
     before = mixer(inputs)
     torch.testing.assert_close(before[..., 0], inputs[..., :3].sum(-1), atol=0.3, rtol=0)
     run.fit()
-    assert not torch.equal(mixer(inputs), before)
+    after = mixer(inputs)
+    assert not torch.equal(after, before)
+    for agent in range(3):  # so that each agent's own best action is the fleet's
+        assert (mixer(inputs + torch.eye(3 + features)[agent]) > after).all()

@@ -13,16 +13,21 @@ from dcc.cli import main
 from dcc.exact import lower_bound
 
 SMALL = {"hidden": [16], "batch_steps": 128, "minibatch_steps": 64}
+SAVINGS = [9, 6, 3.5, 3]
 
 
-def rungs(scale):
-    """One state. Agents save 4.5, 2.5, 1.5 and 0.5 by a use, so the first two should have one."""
-    return [dcc.LocalModel(np.ones((1, 2, 1)), [[scale * x, 0.0]]) for x in (4.5, 2.5, 1.5, 0.5)]
+def rungs(savings):
+    """Agents of one state, who each save so much by a use."""
+    return [dcc.LocalModel(np.ones((1, 2, 1)), [[saving, 0.0]]) for saving in savings]
 
 
 def ladder(scale=1.0, **settings):
+    """Uses add 0, 2, 4 and 6 to the congestion, so only the first two agents should have one.
+
+    That takes a price above 3.5, and the search starts at 2.
+    """
     settings = {"congestion": dcc.PowerCongestion(scale=scale), "discount": 0.5} | settings
-    return dcc.FiniteProblem(rungs(scale), uses=[0, 1], **settings)
+    return dcc.FiniteProblem(rungs(scale * np.array(SAVINGS)), uses=[0, 1], **settings)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -40,7 +45,7 @@ def test_the_price_parts_those_who_should_use_from_the_rest(learner, scale):
     trainer = OnePrice(ladder(scale), learner=learner, steps=20_000, rounds=10)
     result = trainer.fit()
     assert result.usage.ravel().tolist() == pytest.approx([1, 1, 0, 0])
-    assert result.cost == pytest.approx(scale * (2 + 1.5 + 0.5) / 4)
+    assert result.cost == pytest.approx(scale * (2 + 3.5 + 3) / 4)
     assert result.evaluation_steps == 0
 
 
@@ -52,12 +57,25 @@ def test_planned_exactly_it_is_as_good_as_a_separate_search(case, known):
 
 
 def test_each_resource_gets_its_own_price():
-    # Two ladders, of which one is 20 times as steep. No single price suits both.
-    models = rungs(1) + rungs(20)
+    # The first price must rise from 2 to above 3.5, and the second stay between 30 and 50.
+    models = rungs(SAVINGS) + rungs([90, 50, 30, 10])
     curves = {"cheap": dcc.PowerCongestion(), "dear": dcc.PowerCongestion(scale=20)}
     uses = [[[0, 0], [1, 0]]] * 4 + [[[0, 0], [0, 1]]] * 4
     problem = dcc.FiniteProblem(models, uses=uses, congestion=curves, discount=0.5)
-    assert OnePrice(problem, learner="exact").fit().cost == pytest.approx((4 + 20 * 4) / 8)
+    assert OnePrice(problem, learner="exact").fit().cost == pytest.approx((8.5 + 80) / 8)
+
+
+@pytest.mark.parametrize("tariff", [[0, 20], [-20, 20]])
+def test_agents_see_the_tariff(tariff):
+    problem = dcc.FiniteProblem(rungs([2] * 3), uses=[0, 1], tariff=tariff, discount=0.5)
+    result = OnePrice(problem, learner="exact").fit()
+    assert result.cost == pytest.approx(lower_bound(problem), abs=1e-3)
+
+
+def test_the_papers_preset_gives_it_the_learner_that_it_gives_dcc():
+    ours, dccs = (cls(ladder(), preset="paper") for cls in (OnePrice, dcc.ConstraintCoordinator))
+    assert ours.describe()["learner"] == dccs.describe()["learner"]
+    assert ours.describe()["learner"]["learning_rate"] == 0.5
 
 
 def test_a_lone_agent_reaches_its_long_run_optimum():
@@ -69,7 +87,7 @@ def test_a_lone_agent_reaches_its_long_run_optimum():
 def test_under_a_capacity_the_price_rations_requests():
     result = OnePrice(ladder(congestion=None, capacity=1), learner="exact", rounds=8).fit()
     assert result.loads.peak == 1
-    assert result.cost == pytest.approx((2.5 + 1.5 + 0.5) / 4, rel=0.01)
+    assert result.cost == pytest.approx((6 + 3.5 + 3) / 4, rel=0.01)
 
 
 def test_every_sample_is_counted_with_mixed_learners():

@@ -58,6 +58,12 @@ def test_experiments_share_their_runs(tmp_path):
     assert warm.config["theta"] == pytest.approx(sum(cold.summary["theta"]) / 2, abs=1e-3)
 
 
+@pytest.mark.parametrize(("given", "seeds"), [({}, [0, 1]), ({"first_seed": 7}, [7, 8])])
+def test_fleets_start_at_the_first_seed(tmp_path, given, seeds):
+    cells = Study(out=tmp_path, fleets=2, devices=[2], **given).cells("trial", ["iql"])
+    assert [cell.config["seed"] for cell in cells] == seeds
+
+
 def test_deep_baselines_have_their_own_seeds_and_budget(tmp_path):
     study = Study(out=tmp_path, fleets=3, devices=[2], deep_seeds=2, deep_steps=50_000)
     cells = study.cells("trial", ["iql", "mappo-paper"])

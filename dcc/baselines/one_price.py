@@ -13,10 +13,12 @@ from dcc.baselines.base import Baseline, BaselineSettings
 from dcc.baselines.price_search import PriceSearch
 from dcc.coordination.pricing import estimated_cost
 from dcc.coordination.schedule import least_price
+from dcc.coordination.settings import Settings as CoordinatorSettings
 from dcc.errors import InputError
 from dcc.pool.local import AgentPool
 from dcc.pool.messages import PolicyId, Role
-from dcc.problem.base import SharedResourceProblem, capacities, largest_loads
+from dcc.problem.base import SharedResourceProblem, capacities, largest_loads, resources_of
+from dcc.problem.resource import tariffs
 from dcc.settings import Count, Whole, configurable
 
 _SHARES = 10  # of a round's samples, of which each of the two other prices gets one
@@ -37,7 +39,7 @@ class OnePriceSettings(BaselineSettings):
 
 
 class OnePrice(Baseline):
-    """Agent i learns on local cost + weight_i * price * usage, at one price for each resource.
+    """Agent i learns on local cost + weight_i * (price + tariff) * usage: one price a resource.
 
     A round learns at the search's price, and from there at a lower and a higher one. The fleet's
     true cost under each is estimated as DCC does it, so tabular learners draw no samples for that.
@@ -50,7 +52,9 @@ class OnePrice(Baseline):
 
     def __init__(self, problem: SharedResourceProblem, **settings: Any) -> None:
         criterion = settings.get("criterion", problem.usual_criterion)
-        self._groups = assign(problem, named(problem, settings.pop("learner", None)), criterion)
+        as_dcc = CoordinatorSettings(preset=settings.get("preset"))
+        learners = as_dcc.learner(named(problem, settings.pop("learner", None)))
+        self._groups = assign(problem, learners, criterion)
         usual = max(default_steps(learner, problem) for learner, _ in self._groups)
         if settings.get("steps") is None:
             settings["steps"] = usual
@@ -93,7 +97,8 @@ class OnePrice(Baseline):
 
     def _paid(self, price: Array) -> Array:
         """What each agent pays for a use, [N, L, K]."""
-        return (self.problem.weights * price)[:, None].repeat(self.clock.slots, axis=1)
+        by_slot = price + tariffs(resources_of(self.problem), self.clock.slots)
+        return np.asarray(self.problem.weights[:, None] * by_slot)
 
     def _judge(self, held: PolicyId) -> tuple[float, Array]:
         """The fleet's estimated cost and its usage, under a policy that the agents hold."""

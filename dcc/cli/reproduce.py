@@ -47,7 +47,7 @@ def reproduce(
         name: The experiment.
         quick: Tiny fleets and budgets, to see that all of it runs. Its numbers mean nothing.
         fleets: Random fleets of each size. By default 15.
-        first_seed: The seed of the first of them. By default 2000, where nothing was tuned.
+        first_seed: The seed of the first of them. By default 0. From 2000 on, nothing was tuned.
         devices: Their sizes. By default 10 20 50.
         steps: Each agent's learning steps. By default 1,600,000.
         deep_seeds: How many of the fleets MAPPO and A2C train on. By default 1; 0 leaves them out.

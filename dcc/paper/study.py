@@ -74,7 +74,7 @@ class Study:
     ray_address: str | None = None
     wandb: bool = True
     quiet: bool = False
-    first_seed: Whole = 2000  # no default of any method was tuned on the fleets from here on
+    first_seed: Whole = 0
 
     def __post_init__(self) -> None:
         self.devices = tuple(sorted(self.devices))

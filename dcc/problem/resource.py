@@ -115,6 +115,12 @@ def backgrounds(resources: Sequence[Resource], steps: int) -> Array:
     return np.column_stack([resource.outside(np.arange(steps)) for resource in resources])
 
 
+def tariffs(resources: Sequence[Resource], steps: int) -> Array:
+    """As `rooms`, for the tariff."""
+    slots = np.arange(steps)
+    return np.column_stack([_at(resource.tariff, slots) for resource in resources])
+
+
 def by_resource(resources: Sequence[str], setting: str, given: Capacity) -> dict[str, Any]:
     """One of the settings in `LEAST`, for each resource on which it has a bearing."""
     found: dict[str, Any] = {}
