@@ -6,7 +6,7 @@ import numpy as np
 
 from dcc.arrays import Array, State
 
-_FIRST_WIDTH, _LEAST_WIDTH, _MOST_WIDTH = 1.0, 0.03, 4.0
+_FIRST_WIDTH, _LEAST_WIDTH, _MOST_WIDTH = 0.5, 0.03, 4.0
 _GROWTH, _SHRINKAGE = 1.3, 0.6
 
 
@@ -14,8 +14,9 @@ class PriceSearch:
     """Tries price * exp(+-width * direction), and moves to the cheapest of the three.
 
     The width shrinks while the middle one wins, and otherwise grows. It also grows on a tie of all
-    three, since demand is flat far from the best price. With several resources, the directions
-    are all prices together, and then each alone.
+    three, since demand is flat far from the best price. A width that has shrunk away starts anew:
+    learners favour the price that they have learned at, which can hold the search in a wrong place.
+    With several resources, the directions are all prices together, and then each alone.
     """
 
     def __init__(self, price: Array) -> None:
@@ -35,7 +36,8 @@ class PriceSearch:
         best, turn = int(np.argmin(costs)), self._turn
         self.price = self.candidates()[best]
         factor = _SHRINKAGE if best == 0 and max(costs) > costs[0] else _GROWTH
-        self._widths[turn] = np.clip(self._widths[turn] * factor, _LEAST_WIDTH, _MOST_WIDTH)
+        width = min(self._widths[turn] * factor, _MOST_WIDTH)
+        self._widths[turn] = width if width >= _LEAST_WIDTH else _FIRST_WIDTH
         self._turn = (turn + 1) % len(self._directions)
         return best
 
