@@ -8,6 +8,7 @@ import argparse
 import logging
 import math
 import statistics
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -54,7 +55,8 @@ class Track(Callback):
 
 def ours(problem: TaskOffloading, method: str, **settings: Any) -> list[Progress]:
     trainer, track = plugins.find("method", method), Track()
-    trainer(problem, **settings, steps=2000, rounds=2).fit()  # loads compiled code
+    with warnings.catch_warnings(action="ignore"):
+        trainer(problem, **settings, steps=2000, rounds=2).fit()  # loads compiled code
     result = trainer(problem, **settings, callbacks=[track]).fit()
     # DCC refines its policies after the last round. That time includes its own exact evaluation.
     return [*track.progress, Progress(track.watch.seconds, result.learning_steps, result.cost)]

@@ -21,7 +21,7 @@ class KillOne(Callback):
         if event.round == 3 and self._trainer is not None:
             import ray
 
-            ray.kill(self._trainer._fleet.workers[0].actor)
+            ray.kill(self._trainer._pool.workers[0].actor)
             self._trainer = None
 
 
