@@ -124,7 +124,8 @@ class DQNLearner(DQNSettings, DeepLearner):
 class ActionValues(TensorDictModuleBase):
     """Q-values [N, B, A] and the best legal action, worked out once for each distinct input."""
 
-    in_keys = ["inputs", "offset", "index"]  # noqa: RUF012
+    reads = ("inputs", "offset", "index")  # for subclasses: an instance makes `in_keys` a property
+    in_keys = [*reads]  # noqa: RUF012
     out_keys = ["action", "action_value", "chosen_action_value"]  # noqa: RUF012
 
     def __init__(self, learning: Learning) -> None:

@@ -1,7 +1,9 @@
 """MAPPO, IPPO, independent DQN, VDN and QMIX."""
 
 import copy
+import inspect
 import json
+import runpy
 
 import pytest
 import torch
@@ -136,6 +138,12 @@ def test_mixed_values_serve_agents_that_end_early(cls):
 def test_a_nan_in_a_mix_still_names_its_agent(cls):
     with pytest.raises(TrainingError, match="Round 1: The loss of agent 'cy'"):
         cls(Chores((1, 1, torch.nan)), steps=300, rounds=1).fit()
+
+
+def test_the_mixers_can_be_imported_after_a_dqn_has_run():
+    IndependentDQN(quick(Chores()), steps=300, rounds=1, episodes=4, **SMALL).fit()
+    module = runpy.run_path(inspect.getfile(VDN))
+    assert module["VDN"].method == "vdn"
 
 
 @pytest.mark.parametrize("view", ["all", "mean"])

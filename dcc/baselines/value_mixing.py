@@ -158,7 +158,7 @@ class QMIX(VDN):
 class _LocalValues(ActionValues):
     """The agents' values as a mixer reads them: the whole batch is one item, [1, B, N, ...]."""
 
-    in_keys = [*ActionValues.in_keys, "active"]  # noqa: RUF012
+    in_keys = [*ActionValues.reads, "active"]  # noqa: RUF012
     out_keys = [("agents", "action_value"), _LOCAL]  # noqa: RUF012
 
     def forward(self, batch: TensorDict) -> TensorDict:
