@@ -143,7 +143,7 @@ def test_a_nan_in_a_mix_still_names_its_agent(cls):
 def test_the_mixers_can_be_imported_after_a_dqn_has_run():
     IndependentDQN(quick(Chores()), steps=300, rounds=1, episodes=4, **SMALL).fit()
     module = runpy.run_path(inspect.getfile(VDN))
-    assert module["VDN"].method == "vdn"
+    assert "inputs" in module["_LocalValues"].in_keys
 
 
 @pytest.mark.parametrize("view", ["all", "mean"])
