@@ -145,7 +145,7 @@ class VDN(DeepBaseline):
     """The fleet's action value is the sum of the agents'. Each then acts alone, on its own."""
 
     Agents = _SummedValues
-    Settings: Any = VDNSettings
+    Settings = VDNSettings
 
 
 class QMIX(VDN):
@@ -159,7 +159,7 @@ class _LocalValues(ActionValues):
     """The agents' values as a mixer reads them: the whole batch is one item, [1, B, N, ...]."""
 
     in_keys = [*ActionValues.reads, "active"]  # noqa: RUF012
-    out_keys = [("agents", "action_value"), _LOCAL]  # noqa: RUF012
+    out_keys: list[Any] = [("agents", "action_value"), _LOCAL]  # noqa: RUF012
 
     def forward(self, batch: TensorDict) -> TensorDict:
         values = super().forward(batch.select(*self.in_keys, strict=False)[0])["action_value"]
