@@ -91,7 +91,9 @@ def test_the_command_pairs_methods_on_equal_budgets(tmp_path, capsys):
     differences = rows(tmp_path / "differences.csv")
     (row,) = [r for r in differences if (r["devices"], r["method"]) == ("3", "never")]
     assert float(row["difference"]) == pytest.approx(np.mean(changes))
-    assert min(changes) - 1e-9 < float(row["low"]) < float(row["high"]) < max(changes) + 1e-9
+    half = 4.303 * np.std(changes, ddof=1) / 3**0.5  # Student's t with 2 degrees of freedom
+    ends = [np.mean(changes) - half, np.mean(changes) + half]
+    assert [float(row["low"]), float(row["high"])] == pytest.approx(ends, abs=1e-3)
 
 
 def test_finished_cells_are_skipped_but_never_taken_for_others(tmp_path, order):

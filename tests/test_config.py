@@ -88,7 +88,7 @@ def test_a_setting_for_one_of_several_learners_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("owner", "page"), [(Settings, "settings"), (EarlyStopping, "settings"), (WandbLogger, "wandb")]
+    ("owner", "page"), [(Settings, "settings"), (EarlyStopping, "settings"), (WandbLogger, "runs")]
 )
 def test_every_setting_is_in_the_manual(owner, page):
     text = (ROOT / "docs" / f"{page}.md").read_text()

@@ -122,7 +122,7 @@ def test_a_mixer_that_cannot_fit_in_memory_is_refused():
 @mixers
 def test_mixed_values_find_the_optimum_that_selfish_agents_miss(cls):
     # Selfish agents settle on two users. One is the optimum.
-    result = cls(commons(), steps=8000, rounds=2, exploration_steps=1000, **SMALL).fit()
+    result = cls(commons(), steps=8000, rounds=2, exploration_steps=4000, **SMALL).fit()
     assert (result.usage.sum(), result.cost) == pytest.approx((1, 1.0))
 
 
