@@ -359,6 +359,7 @@ class ConstraintCoordinator(Trainer):
         return self._limits.bounds(self.clock) if self.problem.is_finite else None
 
     def fit(self, *, more_rounds: int = 0) -> Result:
+        """Run the rounds that are left, and `more_rounds`. Return the policies with their cost."""
         with closing(self._pool):
             return super().fit(more_rounds=more_rounds)
 
