@@ -64,10 +64,13 @@ def export(
         raise InputError("Only a Gymnasium problem without a finite model has raw observations.")
     with explained(out):
         out.parent.mkdir(parents=True, exist_ok=True)
+    own = policy.asking if isinstance(policy, AdmittedPolicy) else policy
     if out.suffix.lower() == ".pt2":
-        program: nn.Module = Bidders(policy, env) if isinstance(policy, AdmittedPolicy) else policy
+        program: nn.Module = policy
         if env.box is not None:
-            program = _Candidates(policy.asking if isinstance(policy, AdmittedPolicy) else policy)
+            program = _Candidates(own)
+        elif isinstance(policy, AdmittedPolicy):
+            program = Bidders(policy, env)
         batch = _example(env, bids=isinstance(program, Bidders))
         if raw:
             program = from_raw = _FromRaw(program, problem, env.slots)
@@ -85,7 +88,6 @@ def export(
         write_atomic(out, _program(program, batch, inside))
         return
     if (table := table_of(policy)) is None:
-        own = policy.asking if isinstance(policy, AdmittedPolicy) else policy
         policy = TablePolicy(table := own.tabulate(env))  # which a central policy refuses
     check_table(problem, table)
     with open_atomic(out) as file:
