@@ -12,11 +12,11 @@ from unittest import mock
 
 import numpy as np
 
+from benchmarks.peers.common import NEW_SEED
 from dcc import ConstraintCoordinator
 from dcc.coordination import selection
 from dcc.envs import TaskOffloading
 from dcc.intervals import half_width
-from dcc.paper.study import Study
 
 # Each row: the row that it builds on, and its settings.
 ROWS: dict[str, tuple[str | None, dict[str, Any]]] = {
@@ -53,7 +53,7 @@ def main(argv: Sequence[str] = ()) -> None:
     parser.add_argument("--devices", type=int, default=20)
     parser.add_argument("--alphas", type=float, nargs="+", default=[1, 2])
     flags = parser.parse_args(argv)
-    seeds = Study(fleets=flags.fleets, first_seed=2000).seeds
+    seeds = range(NEW_SEED, NEW_SEED + flags.fleets)
     for alpha in flags.alphas:
         print(f"alpha = {alpha:<14g}cost     gap   change in cost, with its 95% interval")
         fleets = {seed: TaskOffloading.random(flags.devices, seed, alpha=alpha) for seed in seeds}

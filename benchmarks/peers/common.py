@@ -19,7 +19,7 @@ from dcc.joint.torchrl_env import TorchRLEnv
 
 ROOT = Path(__file__).parents[2]
 EPISODE_STEPS = 32  # for everyone. Short episodes suit the discount, and make for wide batches.
-NEW_SEED = 2000  # the first of `dcc reproduce`
+NEW_SEED = 2000  # no default was tuned on the random fleets from here on
 
 
 def fleet(name: str) -> TaskOffloading:
