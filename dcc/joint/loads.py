@@ -70,5 +70,6 @@ class LoadRecord:
         if not self._admitted:
             return found
         asked, refused = self._answers
+        share = float(refused / asked) if asked else 0.0
         prices = (self._prices / self._episodes)[:_SHOWN_STEPS]
-        return replace(found, refused=refused / asked if asked else 0.0, clearing_price=prices)
+        return replace(found, refused=share, clearing_price=prices)
