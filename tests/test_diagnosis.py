@@ -13,7 +13,7 @@ from small_problems import Countdown, small_fleet
 
 import dcc
 from dcc.envs import EVCharging, TaskOffloading
-from dcc.learners import ExactLearner, PPOLearner
+from dcc.learners import DQNLearner, ExactLearner, PPOLearner
 from dcc.pool.link import Link
 from dcc.pool.messages import Role
 from dcc.report import write_report
@@ -115,6 +115,24 @@ def test_too_few_samples_are_named_with_enough():
     found = diagnosis(fleet(), "model-based", steps=8000)
     assert "8,000 steps for up to 390 states. Set steps to 39,000" in found["few-samples"]
     assert "few-samples" not in diagnosis(fleet(), "model-based", steps=39_000)
+
+
+def test_a_wide_gap_after_a_short_run_is_put_down_to_its_samples():
+    def found(problem):
+        return diagnosis(problem, DQNLearner(hidden=[4]), steps=200, rounds=2).get("few-samples")
+
+    assert "after 200 steps, the cost is" in found(workshop())
+    assert "the default is 400,000" in found(workshop())
+    assert found(workshop(cost=(100, 101, 104))) is None
+
+
+def test_a_wide_gap_after_a_whole_run_is_not():
+    class Brief(DQNLearner):
+        default_steps = 200
+
+    result = dcc.ConstraintCoordinator(workshop(), Brief(hidden=[4]), rounds=2).fit()
+    assert result.gap > 0.2
+    assert "few-samples" not in dict(result.diagnosis)
 
 
 def test_the_table_the_summary_and_the_report_give_the_diagnosis(tmp_path, capsys):

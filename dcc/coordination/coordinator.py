@@ -350,8 +350,8 @@ class ConstraintCoordinator(Trainer):
             searched = self._selection.finishing_gain > abs(never - result.cost) / 2
             if not (searched and self.round >= self._schedule.usual_rounds):
                 yield from self._trend.theta_moving(result, never)
-            steps = self._inherited_steps + self.learning_steps
-            yield from diagnosis.too_few_samples(result, self._groups, steps)
+            steps, usual = self._inherited_steps + self.learning_steps, self._schedule.usual_steps
+            yield from diagnosis.too_few_samples(result, self._groups, steps, usual)
 
     @cached_property
     def bounds(self) -> Bounds | None:

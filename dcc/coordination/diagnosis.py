@@ -19,6 +19,7 @@ _WATCHED_ROUNDS = 3
 _MOVING = 0.15  # of the load, in that many rounds
 _PAYING = 0.05  # of what the resources save, gained in those rounds
 _LEAST_STEPS_PER_STATE = 100
+_SHORT, _WIDE_GAP = 0.25, 0.2  # of the default steps, and of the bound
 
 
 def limits_not_met(
@@ -144,8 +145,12 @@ class Trend:
         self._rounds = state.get("rounds", [])
 
 
-def too_few_samples(result: Result, groups: Groups, steps: int) -> Iterator[Finding]:
-    """For learners that keep a table, which have drawn `steps` samples in all."""
+def too_few_samples(result: Result, groups: Groups, steps: int, usual: int) -> Iterator[Finding]:
+    """Learners have drawn `steps` samples in all, and by default draw the `usual` number.
+
+    A table needs some for each state. Otherwise it takes both signs, since a short run may be
+    enough and a bound may be loose.
+    """
     states = np.zeros(result.problem.n_agents, int)
     for learner, agents in groups:
         if learner.needs_model and learner.default_steps:
@@ -156,4 +161,10 @@ def too_few_samples(result: Result, groups: Groups, steps: int) -> Iterator[Find
             "few-samples",
             f"There were too few samples: {steps:,} steps for up to {states.max():,} states. "
             f"Set steps to {needed:,} or more, or leave it at its default.",
+        )
+    elif steps < _SHORT * usual and (result.gap or 0) > _WIDE_GAP:
+        yield Finding(
+            "few-samples",
+            f"There may have been too few samples: after {steps:,} steps, the cost is "
+            f"{result.gap:.0%} above the lower bound. Give more steps: the default is {usual:,}.",
         )

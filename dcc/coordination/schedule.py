@@ -68,6 +68,7 @@ class Schedule:
             wanted = max(pooled_steps(learner, problem, kinds) for learner in learners)
         if all_estimate(learners, problem) and settings.gradient == "multiplier":
             wanted = wanted * 4 // 5  # the rest is what SPSA's solves would throw away
+        self.usual_steps = wanted
         self.steps = wanted if settings.steps is None else settings.steps
         # The opening stretch is shared by all three solves, so it gets most of the samples.
         later = (settings.iterations - 1) * (3 if settings.gradient == "spsa" else 1)
