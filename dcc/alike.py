@@ -48,6 +48,12 @@ class Alike(NamedTuple):
         np.add.at(sums, self.sort, values)
         return np.asarray((sums.T / self.counts).T)
 
+    def max(self, values: Array) -> Array:
+        """As `mean`, for the largest."""
+        largest = values[self.leaders]
+        np.maximum.at(largest, self.sort, values)
+        return np.asarray(largest)
+
     def places(self) -> Array:
         """Each agent's number within its sort, [N]."""
         place, before = np.empty_like(self.sort), self.counts.cumsum() - self.counts

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from gymnasium.spaces import Box
 from run_tools import command, outcome, train, train_until
 from scipy.stats import binom
 from small_problems import example
@@ -255,6 +256,54 @@ def test_an_estimate_of_the_wrong_shape_is_refused(pool):
 
     with pytest.raises(InputError, match=r"Hasty.estimate\(\) should give"):
         ConstraintCoordinator(EVCharging(devices=2), Hasty(), pool=pool, steps=500, rounds=1).fit()
+
+
+class Tanks(dcc.SharedResourceProblem):
+    """Alike tanks, which count the steps that they are asked for."""
+
+    evaluation_episodes, stepped = 2, 0
+
+    def __init__(self, agents, **options):
+        shared = {"actions": ["hold", "flush"], "uses": [0, 1], "discount": 0.7, "horizon": 20}
+        super().__init__(agents=agents, congestion=dcc.PowerCongestion(1), **shared | options)
+
+    def agent_kinds(self):
+        return [0] * self.n_agents
+
+    def reset(self, copies, generator):
+        return torch.rand(self.n_agents, copies, generator=generator)
+
+    def step(self, state, action, generator):
+        self.stepped += state.numel()
+        kept = 1 - action.reshape(state.shape)
+        return state * kept + 0.3 * torch.rand(state.shape, generator=generator), state
+
+
+@pytest.mark.parametrize(
+    "usage",
+    [
+        {"uses": lambda level, flush: level * flush},
+        {"uses": lambda level, flush: (1.0 + (level > 1.4)) * flush},
+        {"uses": lambda level, share: level * share[..., 0], "actions": Box(0, 1, (1,))},
+    ],
+    ids=["any amount", "a rare amount", "continuous"],
+)
+def test_luck_does_not_split_a_kind_whose_usage_depends_on_the_state(usage):
+    learner = PPOLearner(hidden=[4])
+    trainer = ConstraintCoordinator(Tanks(40, **usage), learner, pool=True)
+    assert trainer._pool.pooled_samples()["kinds"] == 1
+
+
+def test_a_kind_whose_members_use_different_amounts_is_refused():
+    sizes = torch.tensor([1, 1, 10.0])[:, None]
+    problem = Tanks(3, uses=lambda level, flush: sizes * level * flush)
+    with pytest.raises(InputError, match="'agent-1' and 'agent-3' one kind"):
+        kinds_of(problem)
+    assert np.ptp(LocalEnv(problem).usage.most[:2]) == 0  # and the small ones keep their own scale
+    assert LocalEnv(problem).usage.most[2] > 4 * LocalEnv(problem).usage.most[0]
+    problem = Tanks(3, uses=lambda level, flush: sizes * level * flush)
+    problem.agent_kinds = ["small", "small", "large"]
+    assert kinds_of(problem).tolist() == [0, 0, 1]
 
 
 def test_gymnasium_agents_are_of_their_environments_kind():

@@ -15,6 +15,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Generator, Tensor
 
+from dcc.alike import Alike
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.problem.actions import Continuous, Space, read_actions
@@ -215,9 +216,24 @@ def with_resources(
 def usage_of(problem: SharedResourceProblem) -> Usage:
     rules = problem._sharing_rules
     if isinstance(rules.usage, MeteredUsage) and not rules.usage.is_surveyed:
-        rules.usage.survey(problem.simulator, rules.most_usage)  # only now is the problem whole
+        kinds = declared_kinds(problem) or Alike.none(problem.n_agents)
+        rules.usage.survey(problem.simulator, rules.most_usage, kinds)  # only now is it whole
         check_curves(problem)
     return rules.usage or Usage(problem.uses)
+
+
+def declared_kinds(problem: SharedResourceProblem) -> Alike | None:
+    """The agents by the labels of `agent_kinds`, if it gives any."""
+    labels: Any = problem.agent_kinds
+    if (labels := labels() if callable(labels) else labels) is None:
+        return None
+    listed = labels.tolist() if hasattr(labels, "tolist") else labels
+    if not isinstance(listed, list | tuple | range) or len(listed) != problem.n_agents:
+        raise InputError(
+            f"agent_kinds() gives {labels!r:.60}, but should list a label for each of the "
+            f"{problem.n_agents} agents."
+        )
+    return Alike.of(np.unique(list(map(repr, plain(listed))), return_inverse=True)[1])
 
 
 def largest_loads(problem: SharedResourceProblem) -> Array:

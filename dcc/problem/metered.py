@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dcc.alike import Alike
 from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.problem.actions import Continuous, Space, as_given, random_action
@@ -51,11 +52,14 @@ class Meter:
 class MeteredUsage(Usage):
     """Its `table` and `amounts` rest on a few random episodes, and serve only as scales.
 
-    The table holds the most that each action was seen to use beyond the others.
+    The table holds the most that each action was seen to use beyond the others. Agents of one
+    kind get the same scales, whatever their luck.
     """
 
     by_state = True
     is_surveyed = False
+    kinds: Alike
+    """Those that were declared, split where members use different amounts for the same step."""
 
     def __init__(
         self, meter: Meter, space: Space, names: tuple[str, ...], shape: tuple[int, ...]
@@ -69,19 +73,28 @@ class MeteredUsage(Usage):
             np.arange(len(names)),
         )
 
-    def survey(self, start: Callable[[int, int, Array], Simulator], most: Array | None) -> None:
+    def survey(
+        self, start: Callable[[int, int, Array], Simulator], most: Array | None, declared: Alike
+    ) -> None:
         """Find the scales. `most` [N, K] is what the problem says that a step uses at most."""
         simulator = Isolated(start(_COPIES, 0, self._agents.copy()))
-        generator, seen = torch.Generator().manual_seed(0), []
+        generator, steps = torch.Generator().manual_seed(0), []
+        unlike = np.zeros(len(self._agents), bool)
         for _ in range(_STEPS):
             batch = simulator.observe()
             batch.setdefault("raw", batch["observation"])
             action = random_action(self.space, batch["action_mask"], generator)
             _, terminated, truncated = simulator.step(action)
-            seen.append(self._surveyed(batch, action, simulator))
+            steps.append(self._surveyed(batch, action, simulator))
+            if self.known_ahead and declared.any:
+                unlike |= self._unlike_leaders(declared, batch["raw"], action)
             simulator.reset(terminated | truncated)
-        self.amounts = _usual_amounts(torch.cat(seen, dim=1).numpy(), most)
-        self.is_surveyed, self._any = True, bool(torch.cat(seen, dim=1).any()) or most is not None
+        traits = [declared.sort, np.where(unlike, self._agents, -1)]
+        self.kinds = kinds = Alike.of(*traits, *([] if most is None else [most]))
+        seen = torch.cat(steps, dim=1).numpy()
+        self.table = kinds.max(self.table)[kinds.sort]
+        self.amounts = _usual_amounts(seen, kinds, most)
+        self.is_surveyed, self._any = True, bool(seen.any()) or most is not None
 
     def of(self, agents: Array) -> Self:
         some = super().of(agents)
@@ -127,6 +140,12 @@ class MeteredUsage(Usage):
         self.table = np.maximum(self.table, more.amax(1).numpy())
         return used.flatten(1, 2)
 
+    def _unlike_leaders(self, kinds: Alike, state: Tensor, action: Tensor) -> Array:
+        """Who [N] would use another amount than its kind's leader, in that one's place."""
+        leader = kinds.led(self._agents)
+        used = self.in_step({"raw": state[leader]}, action[leader]).numpy()
+        return np.asarray(~np.isclose(used, used[leader], rtol=1e-4, atol=0).all((1, 2)))
+
     def _check_idle(self, idle: Tensor, used: Tensor) -> None:
         if (more := idle > used + 1e-6 * used.max()).any():
             agent, copy, k = more.nonzero()[0]
@@ -154,14 +173,15 @@ class MeteredUsage(Usage):
         return used
 
 
-def _usual_amounts(seen: Array, most: Array | None) -> Amounts:
+def _usual_amounts(seen: Array, kinds: Alike, most: Array | None) -> Amounts:
     """The values `seen` [N, any, K] in the fleet if they are few, and otherwise even steps."""
     agents, _, resources = seen.shape
     table = np.zeros((agents, _MOST_KEPT, resources))
     for k in range(resources):
-        values, own = np.unique(seen[..., k][seen[..., k] > 0]), seen[..., k].max(1)
+        values = np.unique(seen[..., k][seen[..., k] > 0])
+        own = kinds.max(seen[..., k].max(1))[kinds.sort]
         top = values[-1] if len(values) else 1.0
-        # Alike agents should get one scale, whatever their luck.
+        # So that alike agents mostly get one scale even if no kinds are declared.
         own = top / 2 ** np.floor(np.log2(top / np.where(own > 0, own, top)))
         own = own if most is None else most[:, k]
         if not 0 < len(values) < _MOST_KEPT:
