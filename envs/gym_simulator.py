@@ -12,6 +12,7 @@ from torch import Tensor
 
 from dcc.arrays import Array
 from dcc.envs.gym_batch import GymBatch, Layout
+from dcc.envs.gym_trial import fault_of_forks
 from dcc.envs.gym_workers import SpreadBatch, Workers
 from dcc.errors import warn
 from dcc.machine import cores
@@ -24,8 +25,9 @@ _SLOW_STEP, _SLOW_BATCH = 150e-6, 2e-3  # seconds
 class Stepper:
     """Chooses where a batch runs. Each environment has its own seed, so results are the same.
 
-    Unless `processes` says otherwise, a batch is spread once it is seen to repay that. But a
-    user's own quick environments stay here, where they can keep counts and be debugged.
+    Unless `processes` says otherwise, a batch is spread once it is seen to repay that, and a
+    trial gives the same results. But a user's own quick environments stay here, where they can
+    keep counts and be debugged.
     """
 
     def __init__(self, layout: Layout, processes: int | None) -> None:
@@ -44,8 +46,22 @@ class Stepper:
         if count == 1 or len(places) < 2 or not can_fork:
             return GymBatch(self._layout, places)
         if self._workers is None or not self._workers.usable:
-            self._workers = Workers(self._layout, count)
+            self._workers = self._forked(count)
+        if self._workers is None:
+            self._processes = 1
+            return GymBatch(self._layout, places)
         return SpreadBatch(self._workers, places)
+
+    def _forked(self, count: int) -> Workers | None:
+        """New processes or, with a warning, none."""
+        workers = Workers(self._layout, count)
+        if self._processes is None and (fault := fault_of_forks(self._layout, workers)):
+            warn(
+                f"The environments step in this process alone, since in forked ones they {fault}. "
+                f"Give the problem processes = 1 to skip this trial, or {count} to overrule it."
+            )
+            return None
+        return workers
 
     def _repays(self, size: int) -> bool:
         if self.seconds == math.inf or "jax" in sys.modules or torch.cuda.is_initialized():

@@ -42,12 +42,13 @@ class Workers:
     def usable(self) -> bool:
         return not self._hosts.closed and self._owner == os.getpid()
 
-    def ask(self, batch: int, method: str, given: Array) -> Seen:
-        """Have each host call that method on its share of the rows `given`."""
+    def ask(self, batch: int, method: str, given: Array, patience: float | None) -> Seen:
+        """Have each host call that method on its share of the rows `given`, within some seconds."""
         dropped = [self.dropped.pop() for _ in range(len(self.dropped))]
         shares = np.array_split(given, self.count)
         try:
-            answers = self._hosts.call("serve", batch, method, shares, dropped)
+            self._hosts.call_async("serve", batch, method, shares, dropped)
+            answers = self._hosts.call_wait(patience)
         except BaseException as error:
             self._kill()
             if isinstance(error, EOFError | OSError):
@@ -71,8 +72,8 @@ class Workers:
 class SpreadBatch:
     """As `GymBatch`, on `workers`."""
 
-    def __init__(self, workers: Workers, places: Array) -> None:
-        self._ask = partial(workers.ask, number := next(workers.numbers))
+    def __init__(self, workers: Workers, places: Array, patience: float | None = None) -> None:
+        self._ask = partial(workers.ask, number := next(workers.numbers), patience=patience)
         weakref.finalize(self, workers.dropped.append, number)
         self.seen = self._ask("start", places)
 
@@ -91,8 +92,7 @@ class _Host(gym.Env[Any, Any]):
         self._batches: dict[int, GymBatch] = {}
         if not self._forked:  # Gymnasium makes one just to read its spaces
             return
-        for each in (signal.SIGINT, signal.SIGTERM):  # the parent may want to finish its round
-            signal.signal(each, signal.SIG_IGN)
+        _outlast_signals()
         torch.set_num_threads(1)
         # Environments that draw from a global generator must not all draw the same.
         np.random.seed([np.random.randint(2**31), number])
@@ -122,6 +122,16 @@ class _Host(gym.Env[Any, Any]):
                 env.close()
         if self._forked and sys.exc_info()[0] in (BrokenPipeError, EOFError):
             os._exit(1)  # the parent was killed, and a traceback from each host would say nothing
+
+
+def _outlast_signals() -> None:
+    """Let the parent finish its round. Not by SIG_IGN, which programs started here would inherit.
+
+    A second SIGTERM ends this process, as it does the parent. That also stops numba's parallel
+    loops, which in a fork raise SIGTERM and return without their results.
+    """
+    signal.signal(signal.SIGINT, lambda *_: None)
+    signal.signal(signal.SIGTERM, lambda *_: signal.signal(signal.SIGTERM, signal.SIG_DFL))
 
 
 def _portable(error: Exception) -> Exception:

@@ -3,7 +3,10 @@
 import copy
 import gc
 import os
+import signal
+import subprocess
 import sys
+import threading
 import time
 
 import gymnasium as gym
@@ -12,7 +15,7 @@ import pytest
 import torch
 
 from dcc import InputError, LocalEnv, TrainingError
-from dcc.envs import GymProblem, gym_simulator
+from dcc.envs import GymProblem, gym_simulator, gym_trial
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="processes are forked")
 
@@ -68,6 +71,7 @@ def test_steps_are_the_same_on_any_number_of_processes(env, usage, action):
 
 def test_slow_environments_move_to_all_cores_which_end_with_the_problem(monkeypatch):
     monkeypatch.setattr(gym_simulator, "cores", lambda: 2)
+    monkeypatch.setattr(gym_simulator, "fault_of_forks", lambda *_: None)  # `Where` would differ
     problem = GymProblem(lambda: Where(0.001), [1], devices=2)
     assert processes(problem) == {os.getpid()}
     workers = processes(problem)
@@ -77,6 +81,77 @@ def test_slow_environments_move_to_all_cores_which_end_with_the_problem(monkeypa
     del problem
     gc.collect()
     assert not any(map(psutil.pid_exists, workers))
+
+
+class Paying(Where):
+    """Its reward is what `pay()` gives."""
+
+    def __init__(self, pay):
+        self.pay = pay
+
+    def step(self, action):
+        return 0, self.pay(), False, False, {}
+
+
+def worth_spreading(problem, monkeypatch):
+    monkeypatch.setattr(gym_simulator, "cores", lambda: 2)
+    problem._stepper.seconds = 1.0
+    return problem
+
+
+@pytest.mark.parametrize(
+    ("env", "usage"),
+    [(["CartPole-v1", "Taxi-v4"], {"using": [1]}), ("Pendulum-v1", {"uses": lambda _, x: 1})],
+)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_sound_environments_pass_the_trial(env, usage, monkeypatch):
+    problem = worth_spreading(GymProblem(env, **usage, devices=2), monkeypatch)
+    LocalEnv(problem).start(3, 0)
+    assert problem._stepper._workers.count == 2
+
+
+@pytest.mark.parametrize("fault", ["no answer", "other results", "raised", "ended their process"])
+def test_environments_that_break_in_a_fork_stay_in_this_process(fault, monkeypatch):
+    monkeypatch.setattr(gym_trial, "_PATIENCE", 0.5 if fault == "no answer" else 60)
+    here, before = os.getpid(), set(psutil.Process().children())
+    elsewhere = {
+        "no answer": threading.Event().wait,
+        "other results": os.getpid,
+        "raised": refuse,
+        "ended their process": lambda: os._exit(1),
+    }[fault]
+
+    def env():
+        return Paying(lambda: here if os.getpid() == here else elsewhere())
+
+    problem = worth_spreading(GymProblem(env, [1], devices=2), monkeypatch)
+    with pytest.warns(UserWarning, match=fault) as said:
+        assert processes(problem) == processes(problem) == {here}
+    assert sum(fault in str(each.message) for each in said) == 1
+    gc.collect()
+    assert set(psutil.Process().children()) <= before
+
+
+def test_a_process_outlasts_one_sigterm_but_not_two_as_from_numbas_parallel_loops():
+    def terminated():
+        signal.raise_signal(signal.SIGTERM)
+        return 0
+
+    problem = GymProblem(lambda: Paying(terminated), [1], devices=2, processes=2)
+    episodes, action = LocalEnv(problem).start(1, 0), torch.zeros(2, 1, dtype=torch.long)
+    episodes.step(action)
+    with pytest.raises(TrainingError, match="has died"):
+        episodes.step(action)
+
+
+def test_an_environment_can_end_a_program_that_it_started():
+    def status():
+        with subprocess.Popen(["sleep", "1"]) as program:
+            program.terminate()
+        return -program.returncode
+
+    problem = GymProblem(lambda: Paying(status), [1], devices=2, processes=2)
+    assert processes(problem) == {signal.SIGTERM}
 
 
 def test_a_users_quick_environment_stays_in_this_process():
