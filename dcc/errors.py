@@ -22,7 +22,7 @@ def warn(message: str) -> None:
     """Raise a `UserWarning`, at the line of the user's code that led to it."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(
-        ("dcc.", "functools")
+        ("dcc.", "functools", "torch.utils._contextlib")
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

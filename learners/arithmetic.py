@@ -48,7 +48,8 @@ class Learning(nn.Module):
         if self._half:
             learning = weights.requires_grad and torch.is_grad_enabled()
             return InBlocks.apply(weights, inputs, self.network, self._spare, learning)
-        if numba.config.DISABLE_JIT:  # the tiles' product exists only as machine code
+        # The tiles' product exists only as machine code, and for float32.
+        if numba.config.DISABLE_JIT or weights.dtype != torch.float32:
             return self.network.run(weights, inputs)
         return Tiled.apply(weights, inputs, np.array(self.network.sizes))
 

@@ -28,8 +28,10 @@ class Tiled(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, weights: Tensor, inputs: Tensor, sizes: Array) -> Tensor:
-        if inputs.shape[2] != sizes[0] or {weights.dtype, inputs.dtype} != {torch.float32}:
-            raise TypeError(f"These networks take {sizes[0]} inputs, and work in float32.")
+        if inputs.shape[2] != sizes[0]:
+            raise TypeError(f"These networks take {sizes[0]} inputs, not {inputs.shape[2]}.")
+        if {weights.dtype, inputs.dtype} != {torch.float32}:
+            raise TypeError(f"These networks work in float32, but are given {inputs.dtype}.")
         context.save_for_backward(weights, inputs := inputs.contiguous())
         context.sizes = sizes
         outputs = inputs.new_empty(*inputs.shape[:2], sizes[-1])

@@ -1,5 +1,8 @@
 """The deep learners' fast paths, against plain PyTorch, and what they log and estimate."""
 
+import os
+import shutil
+
 import numpy as np
 import pytest
 import torch
@@ -66,6 +69,17 @@ def test_networks_learn_when_numba_is_turned_off(monkeypatch):
     assert compared(1) == 0
 
 
+@both
+def test_networks_learn_where_the_default_type_is_float64(cls):
+    torch.set_default_dtype(torch.float64)
+    try:
+        env = LocalEnv(Quitting())
+        policy = trained(cls(**SMALL), env, [1.0, 9.0], 3000).policy()
+        assert policy.predict(env.start(1, 0).batch).flatten().tolist() == [1, 0]
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_without_bfloat16_instructions_it_says_so(monkeypatch):
     monkeypatch.setattr(arithmetic, "has_bfloat16", lambda: False)
     with pytest.warns(UserWarning, match="use float32"):
@@ -82,9 +96,12 @@ def test_compiling_falls_back_without_a_compiler(tmp_path, monkeypatch):
 
 @both
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*(bfloat16|torch.compile)")
+@pytest.mark.filterwarnings("error:.*(bfloat16|torch.compile)")  # neither may fall back
 @pytest.mark.parametrize("setting", [{"precision": "bfloat16"}, {"compile": True}], ids=str)
-def test_the_other_arithmetics_learn_the_optimum(cls, setting):
+def test_the_other_arithmetics_learn_the_optimum(cls, setting, monkeypatch):
+    if "compile" in setting and not shutil.which(os.environ.get("CXX", "g++")):
+        pytest.skip("there is no C++ compiler")
+    monkeypatch.setattr(arithmetic, "has_bfloat16", lambda: True)  # PyTorch can emulate it
     env = LocalEnv(Quitting())
     learner = trained(cls(**SMALL, **setting), env, [4.0, 6.0], 10_000)
     assert learner.policy().predict(env.start(1, 0).batch).flatten().tolist() == [1, 0]
