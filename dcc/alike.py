@@ -42,14 +42,16 @@ class Alike(NamedTuple):
         """`values` [N, ...], with each agent's replaced by its leader's."""
         return values[self.leaders[self.sort]] if self.any else values
 
-    def mean(self, values: Array) -> Array:
+    def sum(self, values: Array) -> Array:
         """Of `values` [N, ...] over each sort, [C, ...]."""
         sums = np.zeros((len(self.leaders), *values.shape[1:]))
         np.add.at(sums, self.sort, values)
-        return np.asarray((sums.T / self.counts).T)
+        return sums
+
+    def mean(self, values: Array) -> Array:
+        return np.asarray((self.sum(values).T / self.counts).T)
 
     def max(self, values: Array) -> Array:
-        """As `mean`, for the largest."""
         largest = values[self.leaders]
         np.maximum.at(largest, self.sort, values)
         return np.asarray(largest)

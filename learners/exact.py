@@ -82,7 +82,7 @@ class ExactLearner(LocalLearner):
 class PooledTables(ExactLearner, Pooled):
     """A kind counts its transitions together, and each member plans on those at its own price."""
 
-    answers_any_price = True
+    answers_any_price = shares_counts = True
 
     def __init__(self, learner: LocalLearner, tolerance: float = ExactLearner.tolerance) -> None:
         Pooled.__init__(self, learner)

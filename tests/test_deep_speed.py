@@ -96,7 +96,7 @@ def test_compiling_falls_back_without_a_compiler(tmp_path, monkeypatch):
 
 @both
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*(bfloat16|torch.compile)")  # neither may fall back
+@pytest.mark.filterwarnings("error:.*(use float32|run without it)")  # neither may fall back
 @pytest.mark.parametrize("setting", [{"precision": "bfloat16"}, {"compile": True}], ids=str)
 def test_the_other_arithmetics_learn_the_optimum(cls, setting, monkeypatch):
     if "compile" in setting and not shutil.which(os.environ.get("CXX", "g++")):

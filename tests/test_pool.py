@@ -125,6 +125,15 @@ def test_cohorts_do_as_well_as_single_agents(admission):
     assert pooled.lower_bound - 0.003 < pooled.cost < 1.005 * alone.cost
 
 
+@pytest.mark.filterwarnings("ignore:.*too few samples")
+def test_the_risk_holds_though_a_kind_shares_its_errors():
+    settings = {"admission": "none", "risk": 0.01, "steps": 20_000, "rounds": 6, "seed": 3}
+    problem = twins(100, congestion="none", capacity=15)
+    result = ConstraintCoordinator(problem, "model-based", pool=True, **settings).fit()
+    assert result.loads.overload <= 0.01
+    assert result.cost < result.never_cost
+
+
 def test_cohorts_keep_to_limits_and_survive_lost_reports():
     ceiling = np.where(np.arange(300) % 2, 0.0, 1.0)
     limits = {"cap": 2.0, "ceiling": ceiling, "missing": 0.3, "rounds": 6}

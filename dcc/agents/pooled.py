@@ -25,6 +25,9 @@ class Pooled(LocalLearner):
     answers_any_price = False
     """Whether members may be as far apart in price as other weights or limits would put them."""
 
+    shares_counts = False
+    """Whether members measure their policies on one model, and not each by running its own."""
+
     def __init__(self, learner: LocalLearner) -> None:
         self.learner = learner
         self.fleet = Alike.none(0)  # which the pool tells it before `setup`

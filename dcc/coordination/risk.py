@@ -136,11 +136,17 @@ def _improve(merit: _Merit, report: StepReport, passes: int, seed: int) -> bool:
 
 
 def _thin(problem: SharedResourceProblem, pool: AgentPool, risk: float, seed: int) -> StepReport:
-    """Let the final policies abstain by chance, until every step is seen to be within `risk`."""
+    """Let the final policies abstain by chance, until every step is seen to be within `risk`.
+
+    A step's mean load has the variance sum_g (sum_(i in g) w_i sqrt(u_i (most_i - u_i))) ** 2 over
+    the episodes, where the estimates u_i of a group g err together.
+    """
     load, weights, most = Load.fine(problem), problem.weights[:, None], pool.env.usage.most[:, None]
+    groups = pool.by_shared_errors()
     for attempt in range(_MOST_THINNINGS):
         (_, profile, by_amount), episodes = pool.measure_opening(Role.FINAL, seed, EPISODE_FACTOR)
-        spread = np.sqrt((weights**2 * profile * (most - profile).clip(0)).sum(0) / episodes)
+        deviations = groups.sum(weights * np.sqrt((profile * (most - profile)).clip(0)))
+        spread = np.sqrt((deviations**2).sum(0) / episodes)
         profile = profile * (1 + _ERRORS * spread / ((weights * profile).sum(0) + 1e-300))
         chances = load.amounts.chances(profile, by_amount)
         if (overload := peaks(load, chances).overload).max() <= risk:

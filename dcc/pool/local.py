@@ -97,6 +97,14 @@ class AgentPool:
         reports, episodes = zip(*self._call("measure_opening", policy, seed, factor), strict=True)
         return self._reports(reports), min(episodes)
 
+    def by_shared_errors(self) -> Alike:
+        """Agents whose reports err together, since they rest on the same counted transitions."""
+        source = np.arange(self.env.n_agents)
+        for learner, agents in zip(self.learners, self.members, strict=True):
+            if isinstance(learner, Pooled) and learner.shares_counts:
+                source[agents] = Alike.of(learner._rows(agents)).led(agents)
+        return Alike.of(self.cohorts.led(source))
+
     def count_rehearsal(self, steps: int, offers: int, sampled: bool) -> None:
         """Each agent has sent so many `offers` in each of these `steps`, and got one answer."""
         prices = self.env.slots * self.env.n_resources
@@ -142,7 +150,7 @@ class AgentPool:
         }
 
     def can_tell_apart(self, theta: Array) -> bool:
-        """Whether no two agents that must face one price have different budgets `theta`."""
+        """Whether budgets `theta` are equal among all agents that must face one price."""
         pooled = (each for each in self.learners if isinstance(each, Pooled))
         groups = [self.cohorts, *(each.fleet for each in pooled if not each.answers_any_price)]
         return all(np.array_equal(alike.led(theta), theta) for alike in groups)
