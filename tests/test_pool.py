@@ -145,7 +145,7 @@ def test_cohorts_keep_to_limits_and_survive_lost_reports():
 @pytest.mark.parametrize("cls", [PPOLearner, DQNLearner])
 def test_one_network_answers_each_members_price(cls):
     learner, env = cls(**SMALL)._pooled(), LocalEnv(Quitting())
-    learner.fleet = Alike.of(np.zeros(2))
+    learner.fleet_kinds = Alike.of(np.zeros(2))
     learner.setup(env, 0)
     learner.learn(torch.tensor([1.0, 9.0])[:, None, None], 3000, 0)
     assert learner.policy().predict(env.start(1, 0).batch).flatten().tolist() == [1, 0]
@@ -155,7 +155,7 @@ def test_one_network_answers_each_members_price(cls):
 def test_members_take_turns_to_run_their_kinds_copies():
     problem = EVCharging(devices=9, powers=(5, 20))
     kinds = Alike.of(kinds_of(problem))
-    episodes = LocalEnv(problem, kinds.leaders).with_kin(kinds).start(12, 0)
+    episodes = LocalEnv(problem, kinds.leaders).with_kin(kinds, kinds.leaders).start(12, 0)
     step = episodes.step(torch.ones(2, 12, dtype=torch.long))
     gain = (step["next_observation"] - step["observation"])[..., 0] / 2
     assert torch.allclose(gain, problem._gain[kinds.leaders], atol=1e-6)
@@ -301,6 +301,24 @@ def test_luck_does_not_split_a_kind_whose_usage_depends_on_the_state(usage):
     learner = PPOLearner(hidden=[4])
     trainer = ConstraintCoordinator(Tanks(40, **usage), learner, pool=True)
     assert trainer._pool.pooled_samples()["kinds"] == 1
+
+
+def test_a_kind_runs_its_cohorts_copies_and_no_two_share_one():
+    problem, cohorts = Tanks(10), np.array([0, 2, 3])
+    view = LocalEnv(problem, cohorts).with_kin(Alike.of(np.zeros(10)), cohorts)
+    step = view.start(7, 0).step(torch.zeros(3, 7, dtype=torch.long))
+    assert len(step["observation"].unique()) == 21
+    assert problem.stepped == 30
+
+
+def test_the_summary_is_near_what_a_fleet_in_cohorts_simulates():
+    problem, settings = Tanks(300), {"steps": 4000, "rounds": 2, "episodes": 32}
+    result = ConstraintCoordinator(problem, DQNLearner(hidden=[4]), pool=True, **settings).fit()
+    counted = result.pool["fleet_learning_steps"] + result.pool["fleet_evaluation_steps"]
+    whole, problem.stepped = problem.stepped, 0
+    dcc.evaluate(problem, result.policy)  # as the run did for its result, after training
+    assert result.pool["cohorts"] < 40
+    assert counted <= whole - problem.stepped < 1.5 * counted
 
 
 def test_a_kind_whose_members_use_different_amounts_is_refused():

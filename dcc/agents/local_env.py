@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dcc.alike import Alike
+from dcc.arrays import Array
 from dcc.errors import InputError
 from dcc.problem.actions import Continuous
 from dcc.problem.base import SharedResourceProblem, history_of, period_of, space_of, usage_of
@@ -53,7 +54,7 @@ class LocalEnv:
         bidding: bool = False,
     ) -> None:
         self._problem = problem
-        self._kin: Alike | None = None
+        self._kin: tuple[Alike, Array] | None = None  # and how many of each sort draw samples
         self.bidding = bidding
         self.agents = np.arange(problem.n_agents) if agents is None else np.asarray(agents)
         self.names = tuple(problem.names[agent] for agent in self.agents)
@@ -90,21 +91,26 @@ class LocalEnv:
             self._problem, agents, slots=self.slots, criterion=criterion, bidding=self.bidding
         )
 
-    def with_kin(self, kin: Alike) -> "LocalEnv":
+    def with_kin(self, kin: Alike, drawing: Array) -> "LocalEnv":
         """The view in which the copies of an agent may be run by any of its `kin` in the fleet.
 
-        That saves work where a problem steps all of its agents anyway.
+        That saves work where a problem steps all of its agents anyway, though only those at the
+        positions `drawing` need samples. They are the whole fleet's, so that all groups run alike.
         """
         env = copy.copy(self)
         if kin.any and type(self._problem).simulator is SharedResourceProblem.simulator:
-            env._kin = kin
+            env._kin = kin, np.bincount(kin.sort[drawing], minlength=len(kin.counts))
         return env
 
     def _simulator(self, copies: int, seed: int) -> Simulator:
-        if (kin := self._kin) is None:
+        if self._kin is None:
             return self._problem.simulator(copies, seed, self.agents.copy())
-        runners = kin.seats(copies)[kin.sort[self.agents]]
-        return self._problem.simulator(-(-copies // int(kin.counts.min())), seed, runners)
+        kin, drawing = self._kin
+        sort = kin.sort[self.agents]
+        seats = Alike.of(sort).places()[:, None] * copies + np.arange(copies)
+        runners = kin.seats(seats.max() + 1)[sort[:, None], seats]
+        each = np.ceil(drawing * copies / kin.counts).max()
+        return self._problem.simulator(int(each), seed, runners)
 
     def start(
         self, copies: int, seed: int, *, horizon: int | None = None, together: bool = False

@@ -16,7 +16,7 @@ from dcc.arrays import Array, State
 
 
 class Pooled(LocalLearner):
-    """`learner` has one row for each kind of the `fleet`, and learns at its members' mean price.
+    """`learner` has one row for each of the `fleet_kinds`, and learns at its members' mean price.
 
     Members then meet their own budgets by their own mixtures. A subclass can do better, and let
     each answer its own price.
@@ -30,12 +30,13 @@ class Pooled(LocalLearner):
 
     def __init__(self, learner: LocalLearner) -> None:
         self.learner = learner
-        self.fleet = Alike.none(0)  # which the pool tells it before `setup`
+        self.fleet_kinds = Alike.none(0)  # which the pool tells it before `setup`
         vars(self).update(default_steps=learner.default_steps, replans=learner.replans)
 
     def setup(self, env: LocalEnv, seed: int) -> None:
-        self._kinds = Alike.of(self.fleet.sort[env.agents])
-        self._leaders_env = env.subgroup(self._kinds.leaders).with_kin(self.fleet)
+        self._kinds = Alike.of(self.fleet_kinds.sort[env.agents])
+        leaders = env.subgroup(self._kinds.leaders)
+        self._leaders_env = leaders.with_kin(self.fleet_kinds, self.fleet_kinds.leaders)
         self.learner.setup(self._leaders_env, seed)
 
     def learn(self, price: Tensor, steps: int, seed: int) -> Mapping[str, Tensor] | None:
@@ -64,7 +65,7 @@ class Pooled(LocalLearner):
         self.learner.load_state_dict(state["shared"])
 
     def _rows(self, agents: Array) -> Array:
-        return Alike.of(self.fleet.sort[agents]).sort
+        return Alike.of(self.fleet_kinds.sort[agents]).sort
 
     def _shards(self, agents: Array, count: int) -> list[Array]:
         rows = self._rows(agents)

@@ -152,7 +152,10 @@ class AgentPool:
     def can_tell_apart(self, theta: Array) -> bool:
         """Whether budgets `theta` are equal among all agents that must face one price."""
         pooled = (each for each in self.learners if isinstance(each, Pooled))
-        groups = [self.cohorts, *(each.fleet for each in pooled if not each.answers_any_price)]
+        groups = [
+            self.cohorts,
+            *(each.fleet_kinds for each in pooled if not each.answers_any_price),
+        ]
         return all(np.array_equal(alike.led(theta), theta) for alike in groups)
 
     def begin_round(self) -> None:
@@ -236,8 +239,12 @@ class AgentPool:
     def _leaders(self, agents: Array) -> Array:
         return agents[np.isin(agents, self.cohorts.leaders)]
 
-    def _view(self, agents: Array) -> LocalEnv:
-        return self.env.subgroup(agents).with_kin(self.cohorts)
+    def _view(self, learner: LocalLearner, agents: Array) -> LocalEnv:
+        """A cohort's policy is run by members of its whole kind, since it may itself be small."""
+        view = self.env.subgroup(agents)
+        if self.cohorts.any and isinstance(learner, Pooled):
+            return view.with_kin(learner.fleet_kinds, self.cohorts.leaders)
+        return view
 
     def _for_all(self, parts: list[Any]) -> tuple[list[Any], list[Array]]:
         """The groups' modules for their whole cohorts, and the agents that each then serves."""
@@ -254,7 +261,7 @@ class AgentPool:
 
     def _start(self) -> None:
         self._groups = [
-            make_group(learner, self._view(agents), self._seed, self._episodes)
+            make_group(learner, self._view(learner, agents), self._seed, self._episodes)
             for learner, agents in zip(self.learners, self.members, strict=True)
         ]
 

@@ -27,7 +27,7 @@ def pooled(groups: Groups, kinds: Array, traits: Sequence[Array]) -> Groups:
         ours = type(learner).__module__.startswith("dcc.")  # a subclass may act in its own way
         wrapper = (learner._pooled() if ours else None) or Pooled(learner)
         assert isinstance(wrapper, Pooled)
-        wrapper.fleet = Alike.of(kinds, *([] if wrapper.answers_any_price else traits))
+        wrapper.fleet_kinds = Alike.of(kinds, *([] if wrapper.answers_any_price else traits))
         together.append((wrapper, agents))
     return together
 

@@ -62,7 +62,7 @@ class RemotePool(AgentPool):
         self._connection, self._ray = contextlib.ExitStack(), None
         self._patience = self._usual_patience
         self.workers = [
-            _Worker((learner, self._view(agents), self._seed, self._episodes), self._claim)
+            _Worker((learner, self._view(learner, agents), self._seed, self._episodes), self._claim)
             for learner, agents in zip(self.learners, self.members, strict=True)
         ]
 
