@@ -65,6 +65,7 @@ BROKEN = {
     r"must call super\(\)": lambda: tank(__init__=lambda self: None),
     "must define step": lambda: tank(step=dcc.SharedResourceProblem.step),
     "must increase with load": lambda: edited(Tank(), curves=(np.negative,)),
+    "should be a function of the load": lambda: edited(Tank(), curves=("none",)),
     "no action uses a resource": lambda: edited(Tank(), uses=np.zeros((3, 2, 1))),
     r"reset has shape \[7, 3\]": lambda: tank(reset=lambda _, b, g: torch.zeros(b, 3)),
     "should be a torch tensor, not ndarray": lambda: tank(reset=lambda _, b, g: np.zeros((3, b))),

@@ -74,6 +74,11 @@ class Resource:
         The `least` of those is above 0, and each agent adds at `most` [N] so much.
         """
         subject, highest = f"The congestion of {self.name!r}", most.sum() + np.max(self.background)
+        if not callable(self.curve):
+            raise InputError(
+                f"{subject} is {self.curve!r:.60}, but should be a function of the load, such as "
+                "dcc.PowerCongestion(). For none, give None."
+            )
         lowest = least + np.min(self.background)
         load = np.linspace(lowest, highest + least, 2 * min(len(most), 500) + 1)
         try:
