@@ -316,7 +316,8 @@ def test_the_summary_is_near_what_a_fleet_in_cohorts_simulates():
     result = ConstraintCoordinator(problem, DQNLearner(hidden=[4]), pool=True, **settings).fit()
     counted = result.pool["fleet_learning_steps"] + result.pool["fleet_evaluation_steps"]
     whole, problem.stepped = problem.stepped, 0
-    dcc.evaluate(problem, result.policy)  # as the run did for its result, after training
+    for criterion in ("discounted", "average"):  # as the run did for its result, after training
+        dcc.evaluate(problem, result.policy, criterion=criterion)
     assert result.pool["cohorts"] < 40
     assert counted <= whole - problem.stepped < 1.5 * counted
 
