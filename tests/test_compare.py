@@ -252,3 +252,15 @@ def test_the_interval_is_students_and_covers_the_mean_at_five_seeds():
     covered = [low < 3 < high for _, low, high in map(t_interval, samples)]
     assert np.mean(covered) == pytest.approx(0.95, abs=0.01)
     assert t_interval([2.0]) == (2.0, None, None)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_kinds_samples_are_not_shown_as_an_agents(tmp_path):
+    methods = ["dcc,learner=model-based,label=alone", "dcc,learner=model-based,pool=true,label=one"]
+    twins = SMALL["problem"] | {"devices": [{"harvest": [0, 1], "cost": [1, 4]}] * 3}
+    config = SMALL | {"problem": twins, "methods": methods, "seeds": 1}
+    del config["devices"]
+    alone, pooled = str(dcc.compare(config, tmp_path, quiet=True)).splitlines()[1:]
+    assert ("a kind" in alone, "3,000 a kind" in pooled) == (False, True)
+    assert [row["kinds"] for row in rows(tmp_path / "cells.csv")] == ["", "1"]
+    assert "3,000 a kind" in dcc.report.write_report(tmp_path).read_text()

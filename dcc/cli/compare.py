@@ -45,7 +45,7 @@ def compare(
         devices: Sizes of random fleets, as in 10 20 50. Each seed draws its own.
         fleet: Or one file with a row for each device.
         seeds: How many seeds, counted from 0. By default 5.
-        steps: Each agent's learning steps, the same for every method.
+        steps: Each agent's learning steps, the same for every method. Under pool, each kind's.
         problem: offloading (the default), another name, or module:Class.
         alpha: The exponent of congestion: each of n users pays (n - 1) ^ alpha.
         capacity: The most load on a resource in any one step. Baselines then make requests.

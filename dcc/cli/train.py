@@ -77,7 +77,7 @@ def train(
         pricing: Price by the distribution of the others' usage, or by its mean.
         criterion: The cost that is minimised.
         slots: The period of a shared step counter, with budgets and prices for each slot.
-        steps: Each agent's learning steps in all.
+        steps: Each agent's learning steps in all. Under pool, each kind's.
         rounds: Updates of the budgets.
         seed: Decides every random number, those of a random fleet too.
         theta: Each agent's first budget: from 0 to 1, or an amount.

@@ -49,6 +49,7 @@ class Outcome(NamedTuple):
     peak_load: float | None = None  # of the resource with the highest
     overload_chance: float | None = None
     refused_share: float | None = None
+    kinds: int | None = None  # under `pool`, where `learning_steps` are a kind's
 
     @classmethod
     def read(
@@ -61,6 +62,7 @@ class Outcome(NamedTuple):
                 summary = read_json(folder / layout.SUMMARY, SUMMARY_VERSION)
             except InputError as damage:
                 error = str(damage)
+        summary = summary | (pool if isinstance(pool := summary.get("pool"), dict) else {})
         figures = {name: summary.get(name) for name in cls._fields[4:] if name != "error"}
         figures = {name: max(x) if isinstance(x, list) else x for name, x in figures.items()}
         return cls(method, devices, seed, folder, **figures, error=error)
@@ -196,7 +198,7 @@ class Comparison:
             paired = None if method == first else self.difference(method, first, devices)
             rows.append([str(devices), method, str(len(cells))])
             rows[-1] += _texts(cells, cost="#.4g", gap=".1%") + difference_texts(paired)
-            rows[-1] += _texts(cells, learning_steps=",.0f", evaluation_steps=",.0f")
+            rows[-1] += sample_texts(cells)
         return rows
 
 
@@ -242,6 +244,12 @@ def difference_texts(paired: Difference | None) -> list[str]:
         return ["", ""]
     interval = "" if paired.low is None else f"{paired.low:+#.3g} to {paired.high:+#.3g}"
     return [f"{paired.difference:+#.3g}", interval]
+
+
+def sample_texts(cells: Sequence[Outcome]) -> list[str]:
+    """The learning steps and the evaluation steps, which are each agent's unless they say so."""
+    learning, evaluation = _texts(cells, learning_steps=",.0f", evaluation_steps=",.0f")
+    return [learning + " a kind" * any(cell.kinds for cell in cells), evaluation]
 
 
 def _texts(cells: Sequence[Outcome], **forms: str) -> list[str]:

@@ -3,7 +3,14 @@
 import itertools
 from collections.abc import Sequence
 
-from dcc.comparison.results import Comparison, Outcome, difference_texts, groups, mean_of
+from dcc.comparison.results import (
+    Comparison,
+    Outcome,
+    difference_texts,
+    groups,
+    mean_of,
+    sample_texts,
+)
 from dcc.errors import InputError
 from dcc.report.comparison_figures import Curve, costs_figure, curves_figure
 from dcc.report.page import Page, counted, number
@@ -60,15 +67,14 @@ def _costs(page: Page, comparison: Comparison) -> None:
         "gap": ("gap", ".1%"),
         "long-run cost": ("long_run_cost", "#.4g"),
         "fairness": ("fairness", ".3f"),
-        "learning steps": ("learning_steps", ",.0f"),
-        "evaluation steps": ("evaluation_steps", ",.0f"),
     }
     rows = [
         [method, f"{devices:,}", str(len(cells))]
         + [number(mean_of(cells, field), form) for field, form in columns.values()]
+        + sample_texts(cells)
         for devices, method, cells in groups(comparison)
     ]
-    page.table(["method", "devices", "runs", *columns], rows)
+    page.table(["method", "devices", "runs", *columns, "learning steps", "evaluation steps"], rows)
 
 
 def _differences(page: Page, comparison: Comparison) -> None:
