@@ -65,8 +65,12 @@ class Alike(NamedTuple):
 
     def seats(self, width: int) -> Array:
         """The members of each sort in turn, over and over, [C, width]."""
+        return self.members(np.arange(len(self.counts))[:, None], np.arange(width))
+
+    def members(self, sorts: Array, places: Array) -> Array:
+        """The agents at these `places` of these `sorts`. After its last comes a sort's first."""
         before, order = self.counts.cumsum() - self.counts, np.argsort(self.sort, kind="stable")
-        return np.asarray(order[before[:, None] + np.arange(width) % self.counts[:, None]])
+        return np.asarray(order[before[sorts] + places % self.counts[sorts]])
 
 
 @compiled(nogil=True)

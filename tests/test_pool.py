@@ -311,6 +311,16 @@ def test_a_kind_runs_its_cohorts_copies_and_no_two_share_one():
     assert problem.stepped == 30
 
 
+def test_cohorts_are_run_alike_in_any_group():
+    kinds, cohorts = Alike.of(np.arange(10) % 2), np.arange(5)
+
+    def seen(agents):
+        view = LocalEnv(Tanks(10), agents).with_kin(kinds, cohorts)
+        return view.start(7, 0).rollout(lambda batch: 0 * batch["slot"], 3)["observation"]
+
+    assert torch.equal(seen(cohorts)[1::2], seen(cohorts[1::2]))
+
+
 def test_the_summary_is_near_what_a_fleet_in_cohorts_simulates():
     problem, settings = Tanks(300), {"steps": 4000, "rounds": 2, "episodes": 32}
     result = ConstraintCoordinator(problem, DQNLearner(hidden=[4]), pool=True, **settings).fit()

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from dcc.agents.seating import Seating
 from dcc.alike import Alike
 from dcc.arrays import Array
 from dcc.errors import InputError
@@ -54,7 +55,7 @@ class LocalEnv:
         bidding: bool = False,
     ) -> None:
         self._problem = problem
-        self._kin: tuple[Alike, Array] | None = None  # and how many of each sort draw samples
+        self._seating: Seating | None = None
         self.bidding = bidding
         self.agents = np.arange(problem.n_agents) if agents is None else np.asarray(agents)
         self.names = tuple(problem.names[agent] for agent in self.agents)
@@ -92,25 +93,17 @@ class LocalEnv:
         )
 
     def with_kin(self, kin: Alike, drawing: Array) -> "LocalEnv":
-        """The view in which the copies of an agent may be run by any of its `kin` in the fleet.
-
-        That saves work where a problem steps all of its agents anyway, though only those at the
-        positions `drawing` need samples. They are the whole fleet's, so that all groups run alike.
-        """
+        """The view in which the copies of an agent are run by its `kin`: see `Seating`."""
         env = copy.copy(self)
         if kin.any and type(self._problem).simulator is SharedResourceProblem.simulator:
-            env._kin = kin, np.bincount(kin.sort[drawing], minlength=len(kin.counts))
+            env._seating = Seating(kin, drawing)
         return env
 
     def _simulator(self, copies: int, seed: int) -> Simulator:
-        if self._kin is None:
+        if (seating := self._seating) is None:
             return self._problem.simulator(copies, seed, self.agents.copy())
-        kin, drawing = self._kin
-        sort = kin.sort[self.agents]
-        seats = Alike.of(sort).places()[:, None] * copies + np.arange(copies)
-        runners = kin.seats(seats.max() + 1)[sort[:, None], seats]
-        each = np.ceil(drawing * copies / kin.counts).max()
-        return self._problem.simulator(int(each), seed, runners)
+        runners = seating.runners(self.agents, copies)
+        return self._problem.simulator(seating.copies_run(copies), seed, runners)
 
     def start(
         self, copies: int, seed: int, *, horizon: int | None = None, together: bool = False
