@@ -339,7 +339,6 @@ def test_a_kind_whose_members_use_different_amounts_is_refused():
         kinds_of(problem)
     assert np.ptp(LocalEnv(problem).usage.most[:2]) == 0  # and the small ones keep their own scale
     assert LocalEnv(problem).usage.most[2] > 4 * LocalEnv(problem).usage.most[0]
-    problem = Tanks(3, uses=lambda level, flush: sizes * level * flush)
     problem.agent_kinds = ["small", "small", "large"]
     assert kinds_of(problem).tolist() == [0, 0, 1]
 
@@ -347,4 +346,6 @@ def test_a_kind_whose_members_use_different_amounts_is_refused():
 def test_gymnasium_agents_are_of_their_environments_kind():
     problem = GymProblem(["CartPole-v1", "Acrobot-v1"], [1], devices=5)
     assert kinds_of(problem).tolist() == [0, 1, 0, 1, 0]
+    metered = GymProblem("CartPole-v1", uses=lambda x, a: abs(x[0]), devices=2, most_usage=[1, 2])
+    assert kinds_of(metered).tolist() == [0, 0]
     assert kinds_of(GymProblem(["CartPole-v1"] * 3, [[1], [0], [1]])).tolist() == [0, 1, 0]

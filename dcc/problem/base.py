@@ -184,7 +184,8 @@ class SharedResourceProblem:
     def agent_kinds(self) -> Sequence[Any] | None:
         """For `pool`: a label for each agent, the same for those that can stand in for each other.
 
-        They may differ in weight. A finite problem needs none.
+        They may differ in weight. A finite problem needs none. Where `uses` is a function, a kind
+        has one scale of usage, with or without `pool`.
         """
         return None
 

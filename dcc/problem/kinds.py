@@ -19,7 +19,7 @@ def kinds_of(problem: SharedResourceProblem) -> Array:
             f"pool needs to know which agents of {type(problem).__name__} are alike. Give it the "
             "method agent_kinds(), which returns a label for each agent."
         )
-    traits = [usage.kinds.sort if isinstance(usage, MeteredUsage) else usage.table]
+    traits = [usage.unlike if isinstance(usage, MeteredUsage) else usage.table]
     if isinstance(box := space_of(problem), Continuous):
         traits += [part.numpy() for part in (box.low, box.high, box.idle)]
     if problem.is_finite:

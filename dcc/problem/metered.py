@@ -58,8 +58,8 @@ class MeteredUsage(Usage):
 
     by_state = True
     is_surveyed = False
-    kinds: Alike
-    """Those that were declared, split where members use different amounts for the same step."""
+    unlike: Array
+    """Who [N] used another amount than the first of its declared kind, in that one's place."""
 
     def __init__(
         self, meter: Meter, space: Space, names: tuple[str, ...], shape: tuple[int, ...]
@@ -79,7 +79,7 @@ class MeteredUsage(Usage):
         """Find the scales. `most` [N, K] is what the problem says that a step uses at most."""
         simulator = Isolated(start(_COPIES, 0, self._agents.copy()))
         generator, steps = torch.Generator().manual_seed(0), []
-        unlike = np.zeros(len(self._agents), bool)
+        self.unlike = np.zeros(len(self._agents), bool)
         for _ in range(_STEPS):
             batch = simulator.observe()
             batch.setdefault("raw", batch["observation"])
@@ -87,10 +87,9 @@ class MeteredUsage(Usage):
             _, terminated, truncated = simulator.step(action)
             steps.append(self._surveyed(batch, action, simulator))
             if self.known_ahead and declared.any:
-                unlike |= self._unlike_leaders(declared, batch["raw"], action)
+                self.unlike |= self._unlike_leaders(declared, batch["raw"], action)
             simulator.reset(terminated | truncated)
-        traits = [declared.sort, np.where(unlike, self._agents, -1)]
-        self.kinds = kinds = Alike.of(*traits, *([] if most is None else [most]))
+        kinds = Alike.of(declared.sort, np.where(self.unlike, self._agents, -1))
         seen = torch.cat(steps, dim=1).numpy()
         self.table = kinds.max(self.table)[kinds.sort]
         self.amounts = _usual_amounts(seen, kinds, most)
@@ -141,7 +140,6 @@ class MeteredUsage(Usage):
         return used.flatten(1, 2)
 
     def _unlike_leaders(self, kinds: Alike, state: Tensor, action: Tensor) -> Array:
-        """Who [N] would use another amount than its kind's leader, in that one's place."""
         leader = kinds.led(self._agents)
         used = self.in_step({"raw": state[leader]}, action[leader]).numpy()
         return np.asarray(~np.isclose(used, used[leader], rtol=1e-4, atol=0).all((1, 2)))
