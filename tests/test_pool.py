@@ -125,7 +125,6 @@ def test_cohorts_do_as_well_as_single_agents(admission):
     assert pooled.lower_bound - 0.003 < pooled.cost < 1.005 * alone.cost
 
 
-@pytest.mark.filterwarnings("ignore:.*too few samples")
 def test_the_risk_holds_though_a_kind_shares_its_errors():
     settings = {"admission": "none", "risk": 0.01, "steps": 20_000, "rounds": 6, "seed": 3}
     problem = twins(100, congestion="none", capacity=15)

@@ -19,7 +19,7 @@ _WATCHED_ROUNDS = 3
 _MOVING = 0.15  # of the load, in that many rounds
 _PAYING = 0.05  # of what the resources save, gained in those rounds
 _LEAST_STEPS_PER_STATE = 100
-_SHORT, _WIDE_GAP = 0.25, 0.2  # of the default steps, and of the bound
+_SHORT, _WIDE_GAP = 0.1, 0.2  # of the default steps, and of the bound
 
 
 def limits_not_met(
@@ -148,8 +148,8 @@ class Trend:
 def too_few_samples(result: Result, groups: Groups, steps: int, usual: int) -> Iterator[Finding]:
     """Learners have drawn `steps` samples in all, and by default draw the `usual` number.
 
-    A table needs some for each state. Otherwise it takes both signs, since a short run may be
-    enough and a bound may be loose.
+    A table needs some for each state. For other learners it takes both a short run and a wide gap,
+    since the one may be enough and the other may come from a loose bound.
     """
     states = np.zeros(result.problem.n_agents, int)
     for learner, agents in groups:
@@ -162,7 +162,7 @@ def too_few_samples(result: Result, groups: Groups, steps: int, usual: int) -> I
             f"There were too few samples: {steps:,} steps for up to {states.max():,} states. "
             f"Set steps to {needed:,} or more, or leave it at its default.",
         )
-    elif steps < _SHORT * usual and (result.gap or 0) > _WIDE_GAP:
+    elif not needed and steps < _SHORT * usual and (result.gap or 0) > _WIDE_GAP:
         yield Finding(
             "few-samples",
             f"There may have been too few samples: after {steps:,} steps, the cost is "
