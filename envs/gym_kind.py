@@ -1,6 +1,7 @@
 """One kind of Gymnasium environment: its spaces, its masks, and copies of it."""
 
 import re
+import time
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -27,7 +28,8 @@ class GymKind:
         self._source = self._arguments.pop("id", None)
         self.name = getattr(self._source, "__name__", str(self._source))
         self.spare: list[Env] = []
-        env = self.lend()
+        start, env = time.perf_counter(), self.lend()
+        self.seconds_to_make = time.perf_counter() - start
         self.spare.append(env)
         self.is_built_in = isinstance(self._source, str) and _is_gymnasiums(env)
         self.actions = actions = getattr(env, "action_space", None)

@@ -56,6 +56,7 @@ class Stepper:
         """New processes or, with a warning, none."""
         workers = Workers(self._layout, count)
         if self._processes is None and (fault := fault_of_forks(self._layout, workers)):
+            workers.close()
             warn(
                 f"The environments step in this process alone, since in forked ones they {fault}. "
                 f"Give the problem processes = 1 to skip this trial, or {count} to overrule it."

@@ -50,7 +50,7 @@ class Workers:
             self._hosts.call_async("serve", batch, method, shares, dropped)
             answers = self._hosts.call_wait(patience)
         except BaseException as error:
-            self._kill()
+            self.kill()
             if isinstance(error, EOFError | OSError):
                 raise TrainingError(
                     "A process that steps environments has died. To see why, give the problem "
@@ -62,7 +62,11 @@ class Workers:
                 raise answer
         return {key: np.concatenate([answer[key] for answer in answers]) for key in answers[0]}
 
-    def _kill(self) -> None:
+    def close(self) -> None:
+        """End the processes, once they have closed their environments."""
+        self._hosts.close()
+
+    def kill(self) -> None:
         self._hosts.closed = True
         for process in self._hosts.processes:
             process.kill()

@@ -10,6 +10,7 @@ import threading
 import time
 
 import gymnasium as gym
+import numpy as np
 import psutil
 import pytest
 import torch
@@ -128,8 +129,17 @@ def test_environments_that_break_in_a_fork_stay_in_this_process(fault, monkeypat
     with pytest.warns(UserWarning, match=fault) as said:
         assert processes(problem) == processes(problem) == {here}
     assert sum(fault in str(each.message) for each in said) == 1
-    gc.collect()
     assert set(psutil.Process().children()) <= before
+
+
+def test_the_trial_leaves_the_global_generators_as_they_were(monkeypatch):
+    def first_rewards(**how):
+        problem = GymProblem(lambda: Paying(lambda: np.random.randint(10**6)), [1], **how)
+        np.random.seed(0)
+        return processes(worth_spreading(problem, monkeypatch))
+
+    with pytest.warns(UserWarning, match="other results for the same seed"):
+        assert first_rewards() == first_rewards(processes=1)
 
 
 def test_a_process_outlasts_one_sigterm_but_not_two_as_from_numbas_parallel_loops():
