@@ -96,12 +96,13 @@ def test_compiling_falls_back_without_a_compiler(tmp_path, monkeypatch):
 
 @both
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*(use float32|run without it)")  # neither may fall back
+@pytest.mark.filterwarnings("error:torch.compile failed")
 @pytest.mark.parametrize("setting", [{"precision": "bfloat16"}, {"compile": True}], ids=str)
 def test_the_other_arithmetics_learn_the_optimum(cls, setting, monkeypatch):
     if "compile" in setting and not shutil.which(os.environ.get("CXX", "g++")):
         pytest.skip("there is no C++ compiler")
     monkeypatch.setattr(arithmetic, "has_bfloat16", lambda: True)  # PyTorch can emulate it
+    monkeypatch.setattr(arithmetic, "Tiled", None)  # so that neither can fall back to the default
     env = LocalEnv(Quitting())
     learner = trained(cls(**SMALL, **setting), env, [4.0, 6.0], 10_000)
     assert learner.policy().predict(env.start(1, 0).batch).flatten().tolist() == [1, 0]

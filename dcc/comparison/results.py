@@ -62,7 +62,8 @@ class Outcome(NamedTuple):
                 summary = read_json(folder / layout.SUMMARY, SUMMARY_VERSION)
             except InputError as damage:
                 error = str(damage)
-        summary = summary | (pool if isinstance(pool := summary.get("pool"), dict) else {})
+        if isinstance(pool := summary.get("pool"), dict):
+            summary["kinds"] = pool.get("kinds")
         figures = {name: summary.get(name) for name in cls._fields[4:] if name != "error"}
         figures = {name: max(x) if isinstance(x, list) else x for name, x in figures.items()}
         return cls(method, devices, seed, folder, **figures, error=error)
@@ -249,7 +250,8 @@ def difference_texts(paired: Difference | None) -> list[str]:
 def sample_texts(cells: Sequence[Outcome]) -> list[str]:
     """The learning steps and the evaluation steps, which are each agent's unless they say so."""
     learning, evaluation = _texts(cells, learning_steps=",.0f", evaluation_steps=",.0f")
-    return [learning + " a kind" * any(cell.kinds for cell in cells), evaluation]
+    pooled = any(cell.kinds for cell in cells)
+    return [f"{learning} a kind" if pooled else learning, evaluation]
 
 
 def _texts(cells: Sequence[Outcome], **forms: str) -> list[str]:

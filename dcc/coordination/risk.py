@@ -138,8 +138,9 @@ def _improve(merit: _Merit, report: StepReport, passes: int, seed: int) -> bool:
 def _thin(problem: SharedResourceProblem, pool: AgentPool, risk: float, seed: int) -> StepReport:
     """Let the final policies abstain by chance, until every step is seen to be within `risk`.
 
-    A step's mean load has the variance sum_g (sum_(i in g) w_i sqrt(u_i (most_i - u_i))) ** 2 over
-    the episodes, where the estimates u_i of a group g err together.
+    The estimates u_i of a group g err together. So a step's mean load has at most the variance
+
+        sum_g (sum_(i in g) w_i sqrt(u_i (most_i - u_i))) ** 2 / episodes.
     """
     load, weights, most = Load.fine(problem), problem.weights[:, None], pool.env.usage.most[:, None]
     groups = pool.by_shared_errors()
