@@ -64,7 +64,7 @@ def curves_figure(
         low, high = axes.dataLim.intervaly
         if low > 0 and high > 5 * low:
             log_scale(axes, "{:g}")
-        axes.set_xlabel("learning steps per agent, or per kind under pool")
+        axes.set_xlabel("learning steps per agent or pooled kind")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.axes[0].set_ylabel("cost per step and agent")
     legend_below(figure, max(panels.values(), key=lambda axes: len(axes.lines)))

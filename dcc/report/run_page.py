@@ -93,8 +93,9 @@ def _outline(config: Mapping[str, Any], latest: Row) -> str:
         facts.append(counted(config["slots"], "slot"))
     facts += [f"{config.get('criterion', 'discounted')} cost", f"seed {config.get('seed')}"]
     if latest:
+        learning = "learning steps per kind" if config.get("pool") else "learning"
         facts.append(
-            f"{latest['learning_steps']:,} learning and {latest['evaluation_steps']:,} "
+            f"{latest['learning_steps']:,} {learning} and {latest['evaluation_steps']:,} "
             "evaluation steps per agent"
         )
     return " · ".join(facts)
