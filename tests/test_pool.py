@@ -174,8 +174,16 @@ def test_a_users_learner_is_pooled_as_it_is():
     assert pooled.pool["fleet_learning_steps"] == 120_000
 
 
+class Chargers(EVCharging):
+    """Their cost is only compared with itself, so a few episodes will do."""
+
+    def __post_init__(self):
+        super().__post_init__()
+        self.evaluation_episodes = 8
+
+
 NETWORKS = {"learner": {"name": "ppo", "hidden": [8]}, "steps": 900, "episodes": 4}
-CHARGERS = {"name": "ev-charging", "discount": 0.7}
+CHARGERS = {"name": "test_pool:Chargers", "discount": 0.7}
 SWINGS = {"name": "gymnasium", "env": "Pendulum-v1", "uses": "test_pool:torque", "devices": 3}
 SWINGS |= {"discount": 0.7, "evaluation_episodes": 2}
 

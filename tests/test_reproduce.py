@@ -88,7 +88,7 @@ def test_wrong_flags_get_one_message(tmp_path, capsys, flags, message):
 
 @pytest.mark.slow
 def test_quick_runs_everything(tmp_path):
-    reproduce(tmp_path, "all")
+    reproduce(tmp_path, "all", "--deep-steps 1000 --long-steps 2000")
     for name in EXPERIMENTS:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
