@@ -228,6 +228,7 @@ class PPOLearner(PPOSettings, DeepLearner):
     action_kinds: ClassVar[tuple[str, ...]] = ("discrete", "continuous")
     default_steps: ClassVar[int] = 800_000
     default_rounds: ClassVar[int] = 20
+    _lags_price: ClassVar[bool] = True
 
     def setup(self, env: LocalEnv, seed: int) -> None:
         agents = BiddingPPOAgents if env.bidding else type(self).Agents

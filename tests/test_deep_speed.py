@@ -80,6 +80,13 @@ def test_networks_learn_where_the_default_type_is_float64(cls):
         torch.set_default_dtype(torch.float32)
 
 
+def test_only_a_bidding_actor_gets_more_rounds_for_its_price_to_settle():
+    ways = ("ppo", "bids"), ("ppo", "none"), ("dqn", "bids")
+    runs = [ConstraintCoordinator(fleet(), name, admission=how) for name, how in ways]
+    assert [run.rounds for run in runs] == [50, 20, 20]
+    assert runs[0].steps == runs[1].steps
+
+
 def test_without_bfloat16_instructions_it_says_so(monkeypatch):
     monkeypatch.setattr(arithmetic, "has_bfloat16", lambda: False)
     with pytest.warns(UserWarning, match="use float32"):

@@ -32,6 +32,8 @@ class LocalLearner(ABC):
     default_rounds: ClassVar[int] = 20
     """The rounds of a run that does not say."""
 
+    _lags_price: ClassVar[bool] = False  # whether its policy takes rounds to answer a new price
+
     needs_model: ClassVar[bool] = False
     """Whether it serves finite problems only."""
 

@@ -112,7 +112,7 @@ class ConstraintCoordinator(Trainer):
         env = LocalEnv(problem, slots=s.slots, criterion=s.criterion, bidding=bidding)
         if s.ray_address is None and not s.pool:
             require_memory(problem, env.clock)
-        self._schedule = Schedule(s, problem, env.clock, self.learners)
+        self._schedule = Schedule(s, problem, env.clock, self.learners, bidding)
         steps, rounds = self._schedule.steps, self._schedule.rounds
         super().__init__(problem, env.clock, steps, rounds, s.seed, callbacks)
         self._rule = plugins.build("multiplier_rule", s.multiplier_rule, MultiplierRule)

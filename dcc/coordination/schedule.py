@@ -50,6 +50,7 @@ class Schedule:
         problem: SharedResourceProblem,
         clock: Clock,
         learners: Sequence[LocalLearner],
+        bidding: bool,
     ) -> None:
         self._settings, self._clock = settings, clock
         usage = usage_of(problem)
@@ -60,7 +61,9 @@ class Schedule:
         # That takes noise, bolder steps and more rounds.
         self._sorting = settings.slots * len(problem.resources) > 1
         usual = min(learner.default_rounds for learner in learners)
-        self.usual_rounds = usual * 5 // 2 if self._sorting else usual
+        # Bids come from values at the last price, which a lagging policy takes longer to settle.
+        lagging = bidding and problem.is_finite and any(each._lags_price for each in learners)
+        self.usual_rounds = usual * 5 // 2 if self._sorting or lagging else usual
         self.rounds = settings.rounds or self.usual_rounds
         wanted = max(default_steps(learner, problem) for learner in learners)
         if settings.pool:
