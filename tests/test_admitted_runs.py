@@ -54,6 +54,7 @@ def test_version_3_alone_takes_the_controllers_actions(make, tmp_path):
         (lambda: limited_problem(3), 1),
     ],
 )
+@pytest.mark.slow
 def test_the_documented_format_alone_takes_the_controllers_actions(make, slots, tmp_path):
     problem = make()
     settings = {"admission": "bids", "slots": slots, "rounds": 6, "refinements": 0}

@@ -60,6 +60,7 @@ def trained(tmp_path_factory):
     return folder / "run", office(folder / "april.csv", 1)
 
 
+@slow
 def test_it_learns_what_statements_mean_and_writes_a_schedule_within_the_limit(trained, capsys):
     run, log = trained
     out = log.with_name("out.csv")
@@ -85,6 +86,7 @@ def test_it_learns_what_statements_mean_and_writes_a_schedule_within_the_limit(t
     assert command("evaluate", run, "--sessions", log, "--schedule", log) == 2
 
 
+@slow
 def test_a_sessions_future_does_not_change_the_schedule_before_it(trained):
     run = dcc.load_run(trained[0])
     log = run.problem.read(trained[1])[:16]
@@ -111,6 +113,7 @@ def test_a_tariff_moves_charging_and_a_building_takes_room(trained):
     assert 16.5 < ours.peak <= 30
 
 
+@slow
 def test_bids_are_what_one_more_unit_is_worth(trained):
     """Against value iteration, for a price that is high until noon."""
     site, planner = dcc.load_run(trained[0]).problem, ChargingPlanner(softness=1e-6)
@@ -207,6 +210,7 @@ def test_it_schedules_inside_acn_sim(trained):
     assert peak <= 8.3
 
 
+@slow
 def test_ordered_rules_use_the_levels_that_the_run_has(trained):
     log, site = read_log(trained[1]), Site(6.6, np.full(96, 12.0), np.zeros(96), np.zeros(96))
     for levels, peak in ((1, 6.6), (4, 11.55)):
@@ -214,6 +218,7 @@ def test_ordered_rules_use_the_levels_that_the_run_has(trained):
         assert days.outcome(*days.schedule(RULES["least laxity"])).peak == pytest.approx(peak)
 
 
+@slow
 def test_a_kwh_is_worth_more_than_its_price_and_faster_chargers_are_noticed(trained):
     options = dcc.load_run(trained[0]).problem.options() | {"tariff": [12, 27]}
     assert ChargingSite.create(**options | {"value": None}).value == 108
@@ -224,6 +229,7 @@ def test_a_kwh_is_worth_more_than_its_price_and_faster_chargers_are_noticed(trai
         check_power(dataclasses.replace(log, delivered=4 * log.delivered), 6.6)
 
 
+@slow
 def test_a_log_in_another_zone_gets_a_warning(trained):
     run = dcc.load_run(trained[0])
     log = run.problem.read(office(trained[1].with_name("may.csv"), 2, days=13))

@@ -255,6 +255,7 @@ def test_the_interval_is_students_and_covers_the_mean_at_five_seeds():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_kinds_samples_are_not_shown_as_an_agents(tmp_path):
     methods = ["dcc,learner=model-based,label=alone", "dcc,learner=model-based,pool=true,label=one"]
     twins = SMALL["problem"] | {"devices": [{"harvest": [0, 1], "cost": [1, 4]}] * 3}

@@ -41,6 +41,7 @@ def test_beats_never_offloading(cls):
     ("cls", "finite"),
     [(MAPPO, True), (IPPO, True), (IndependentDQN, False), (VDN, True), (QMIX, False)],
 )
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(cls, finite):
     problem = TaskOffloading.random(2) if finite else quick(Chores())
     settings = SMALL | {"slots": 2, "episodes": 8}

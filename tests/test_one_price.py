@@ -101,6 +101,7 @@ def test_every_sample_is_counted_with_mixed_learners():
 @pytest.mark.parametrize(
     ("problem", "learner"), [(small_fleet, "q-learning"), (Chores, {"name": "ppo", **SMALL})]
 )
+@pytest.mark.slow
 def test_an_extended_run_equals_an_unbroken_one(problem, learner, tmp_path):
     config = {"method": "one-price", "learner": learner, "episodes": 4, "wandb": False}
     for name, rounds in (("whole", 4), ("half", 2)):

@@ -125,6 +125,7 @@ def test_cohorts_do_as_well_as_single_agents(admission):
     assert pooled.lower_bound - 0.003 < pooled.cost < 1.005 * alone.cost
 
 
+@pytest.mark.slow
 def test_the_risk_holds_though_a_kind_shares_its_errors():
     settings = {"admission": "none", "risk": 0.01, "steps": 20_000, "rounds": 6, "seed": 3}
     problem = twins(100, congestion="none", capacity=15)
@@ -328,6 +329,7 @@ def test_cohorts_are_run_alike_in_any_group():
     assert torch.equal(seen(cohorts)[1::2], seen(cohorts[1::2]))
 
 
+@pytest.mark.slow
 def test_the_summary_is_near_what_a_fleet_in_cohorts_simulates():
     problem, settings = Tanks(300), {"steps": 4000, "rounds": 2, "episodes": 32}
     result = ConstraintCoordinator(problem, DQNLearner(hidden=[4]), pool=True, **settings).fit()

@@ -169,6 +169,7 @@ def test_it_installs_from_a_git_url(source, installer, tmp_path):
     assert "train" in run(commands / "dcc", "--help", cwd=commands)
 
 
+@pytest.mark.slow
 def test_compiled_loops_leave_pytorchs_threads_as_the_user_set_them(tmp_path):
     program = (
         "import torch; from dcc.machine import in_lanes; torch.set_num_threads(1); "
